@@ -17,9 +17,9 @@ from confluent_kafka import OFFSET_END
 from benchmarks.data import as_records, planted
 from stream_mcdc import StreamMCDC
 from stream_mcdc_connectors.kafka import Connector
-from stream_mcdc_connectors.kafka.lookups import listed
-from stream_mcdc_connectors.kafka.reader import BATCH_MESSAGES, POLL_SECONDS
-from stream_mcdc_connectors.kafka.settings import ClientSettings
+from stream_mcdc_connectors.kafka.client.lookups import listed
+from stream_mcdc_connectors.kafka.client.reader import BATCH_MESSAGES, POLL_SECONDS
+from stream_mcdc_connectors.kafka.client.settings import ClientSettings
 from tests.kafka.broker import running_broker
 from tests.kafka.lab import PATIENCE_SECONDS, Lab
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 from river import compose, preprocessing
 
-from stream_mcdc_connectors.kafka import checkpoint
-from stream_mcdc_connectors.kafka.pipeline import Pipeline
+from stream_mcdc_connectors.kafka.scoring import checkpoint
+from stream_mcdc_connectors.kafka.scoring.pipeline import Pipeline
 from stream_mcdc_connectors.nodes import Fleet, Report
 from tests.formats.records import RECORDS
 

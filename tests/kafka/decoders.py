@@ -2,8 +2,8 @@
 
 from confluent_kafka import Message
 
-from stream_mcdc_connectors.kafka.decoding import Decoder
-from stream_mcdc_connectors.kafka.settings import ClientSettings
+from stream_mcdc_connectors.kafka.client.settings import ClientSettings
+from stream_mcdc_connectors.kafka.decoding.decoder import Decoder
 
 
 def messages(*values, headers=None):

@@ -10,8 +10,8 @@ import sys
 
 from stream_mcdc import StreamMCDC
 from stream_mcdc_connectors.cli.main import main
-from stream_mcdc_connectors.kafka.labeller import Labeller
-from stream_mcdc_connectors.kafka.writer import Writer
+from stream_mcdc_connectors.kafka.output.writer import Writer
+from stream_mcdc_connectors.kafka.workers.labeller import Labeller
 
 
 def in_transaction(number):

@@ -10,7 +10,7 @@ import pytest
 from confluent_kafka import Consumer, TopicPartition
 
 from stream_mcdc import InputError, load
-from stream_mcdc_connectors.kafka.writer import Writer
+from stream_mcdc_connectors.kafka.output.writer import Writer
 from tests.kafka.crashes import crash
 from tests.kafka.lab import ON_BROKER, PATIENCE_SECONDS, QUICK, place
 

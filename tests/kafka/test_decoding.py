@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_mcdc import StreamMCDC
-from stream_mcdc_connectors.kafka import checkpoint
-from stream_mcdc_connectors.kafka.batch import Batch, Refusal
-from stream_mcdc_connectors.kafka.columns import MIN_MESSAGES
-from stream_mcdc_connectors.kafka.fields import Selection, Spelling
-from stream_mcdc_connectors.kafka.outbox import Outbox
-from stream_mcdc_connectors.kafka.scorer import Scorer
+from stream_mcdc_connectors.kafka.decoding.batch import Batch, Refusal
+from stream_mcdc_connectors.kafka.decoding.columns import MIN_MESSAGES
+from stream_mcdc_connectors.kafka.output.outbox import Outbox
+from stream_mcdc_connectors.kafka.scoring import checkpoint
+from stream_mcdc_connectors.kafka.scoring.fields import Selection, Spelling
+from stream_mcdc_connectors.kafka.scoring.scorer import Scorer
 from tests.kafka.decoders import decoder, messages, reasons
 
 

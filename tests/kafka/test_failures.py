@@ -17,8 +17,9 @@ from confluent_kafka.admin import (
 from stream_mcdc import persistence
 from stream_mcdc.errors import ModelFileError
 from stream_mcdc_connectors.cli.main import run as command
-from stream_mcdc_connectors.kafka import KafkaConnectorError, brokers
-from stream_mcdc_connectors.kafka.reader import Reader
+from stream_mcdc_connectors.kafka import KafkaConnectorError
+from stream_mcdc_connectors.kafka.client import brokers
+from stream_mcdc_connectors.kafka.client.reader import Reader
 from tests.kafka.broker import OUTSIDER, PASSWORD, USER
 from tests.kafka.lab import ON_BROKER
 

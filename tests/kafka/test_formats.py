@@ -5,9 +5,10 @@ from confluent_kafka import Message
 
 from stream_mcdc import StreamMCDC, persistence
 from stream_mcdc.errors import InputError, ModelFileError
-from stream_mcdc_connectors.kafka import KafkaConnectorError, checkpoint
-from stream_mcdc_connectors.kafka.snapshots import Assembler, chunks
-from stream_mcdc_connectors.kafka.state import StateDirectory
+from stream_mcdc_connectors.kafka import KafkaConnectorError
+from stream_mcdc_connectors.kafka.scoring import checkpoint
+from stream_mcdc_connectors.kafka.workers.snapshots import Assembler, chunks
+from stream_mcdc_connectors.kafka.workers.state import StateDirectory
 from stream_mcdc_connectors.state import locked
 
 

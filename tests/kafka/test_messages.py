@@ -8,7 +8,9 @@ from sklearn.metrics import adjusted_rand_score
 
 from stream_mcdc import StreamMCDC, load, persistence
 from stream_mcdc_connectors.cli.main import run as command
-from stream_mcdc_connectors.kafka import KafkaConnectorError, checkpoint, topics
+from stream_mcdc_connectors.kafka import KafkaConnectorError
+from stream_mcdc_connectors.kafka.client import topics
+from stream_mcdc_connectors.kafka.scoring import checkpoint
 from tests.kafka.lab import ON_BROKER, place, records
 from tests.messages import SHAPES, messages
 

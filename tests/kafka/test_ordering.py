@@ -10,8 +10,8 @@ import pytest
 from confluent_kafka import KafkaError, Message
 from sklearn.metrics import adjusted_rand_score
 
-from stream_mcdc_connectors.kafka import ordering
-from stream_mcdc_connectors.kafka.reader import OutOfRange, Reader
+from stream_mcdc_connectors.kafka.client import ordering
+from stream_mcdc_connectors.kafka.client.reader import OutOfRange, Reader
 from tests.kafka.lab import ON_BROKER, place, records
 
 

@@ -8,7 +8,7 @@ import pytest
 from river import base, compose, feature_extraction, preprocessing, stats, utils
 
 from stream_mcdc_connectors.kafka import KafkaConnectorError
-from stream_mcdc_connectors.kafka.pipeline import Pipeline
+from stream_mcdc_connectors.kafka.scoring.pipeline import Pipeline
 
 
 class Own(base.Transformer):

@@ -9,7 +9,8 @@ from river import compose, preprocessing
 
 from stream_mcdc import StreamMCDC, load
 from stream_mcdc_connectors.cli.main import run as command
-from stream_mcdc_connectors.kafka import KafkaConnectorError, checkpoint, pipeline
+from stream_mcdc_connectors.kafka import KafkaConnectorError
+from stream_mcdc_connectors.kafka.scoring import checkpoint, pipeline
 from tests.kafka.lab import ON_BROKER, place, records
 
 pytestmark = ON_BROKER

@@ -8,9 +8,10 @@ import pytest
 from confluent_kafka.admin import ConfigResource, NewPartitions
 
 from stream_mcdc.online import refit, tuning
-from stream_mcdc_connectors.kafka import KafkaConnectorError, checkpoint
-from stream_mcdc_connectors.kafka.snapshots import chunks
-from stream_mcdc_connectors.kafka.state import StateDirectory
+from stream_mcdc_connectors.kafka import KafkaConnectorError
+from stream_mcdc_connectors.kafka.scoring import checkpoint
+from stream_mcdc_connectors.kafka.workers.snapshots import chunks
+from stream_mcdc_connectors.kafka.workers.state import StateDirectory
 from tests.kafka.lab import ON_BROKER, PATIENCE_SECONDS, records
 
 pytestmark = ON_BROKER

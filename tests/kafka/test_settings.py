@@ -10,8 +10,8 @@ from stream_mcdc import MCDC, StreamMCDC
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.cli.main import run as command
 from stream_mcdc_connectors.kafka import Connector, KafkaConnectorError
+from stream_mcdc_connectors.kafka.client.settings import ClientSettings, parse_flags, read_properties
 from stream_mcdc_connectors.kafka.logs import Formatter
-from stream_mcdc_connectors.kafka.settings import ClientSettings, parse_flags, read_properties
 from tests.kafka.broker import free_addresses
 
 SECRET = "s3cr3t-value"

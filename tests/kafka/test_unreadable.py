@@ -3,7 +3,8 @@
 import pytest
 
 from stream_mcdc_connectors.cli.main import run as command
-from stream_mcdc_connectors.kafka import KafkaConnectorError, unreadable
+from stream_mcdc_connectors.kafka import KafkaConnectorError
+from stream_mcdc_connectors.kafka.decoding import unreadable
 from tests.kafka.lab import ON_BROKER, records
 
 pytestmark = ON_BROKER

@@ -93,7 +93,7 @@ class Connection:
 
     def settings(self) -> dict[str, Any]:
         """Keyword arguments for `Connector` or `ClientSettings`."""
-        from stream_mcdc_connectors.kafka.settings import parse_flags
+        from stream_mcdc_connectors.kafka.client.settings import parse_flags
 
         config: dict[str, Any] = parse_flags(self.config or ())
         if self.oauth_token:

@@ -11,8 +11,8 @@ from confluent_kafka import KafkaError
 from stream_mcdc.errors import MCDCError
 from stream_mcdc_connectors.demo.fleet import reports
 from stream_mcdc_connectors.kafka import KafkaConnectorError
-from stream_mcdc_connectors.kafka.brokers import Brokers
-from stream_mcdc_connectors.kafka.settings import ClientSettings
+from stream_mcdc_connectors.kafka.client.brokers import Brokers
+from stream_mcdc_connectors.kafka.client.settings import ClientSettings
 
 SOURCE, LABELS = "reports", "report-labels"
 N_PARTITIONS = 3

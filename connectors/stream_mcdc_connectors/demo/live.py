@@ -17,12 +17,12 @@ from rich.live import Live
 from stream_mcdc_connectors.demo.board import Board
 from stream_mcdc_connectors.demo.fleet import ARRIVES_AT, reports
 from stream_mcdc_connectors.kafka import Connector, KafkaConnectorError
-from stream_mcdc_connectors.kafka.brokers import Brokers
+from stream_mcdc_connectors.kafka.client.brokers import Brokers
+from stream_mcdc_connectors.kafka.client.lookups import listed
+from stream_mcdc_connectors.kafka.client.reader import BATCH_MESSAGES, POLL_SECONDS
+from stream_mcdc_connectors.kafka.client.settings import ClientSettings
 from stream_mcdc_connectors.kafka.clock import CONNECT_SECONDS
-from stream_mcdc_connectors.kafka.lookups import listed
-from stream_mcdc_connectors.kafka.reader import BATCH_MESSAGES, POLL_SECONDS
-from stream_mcdc_connectors.kafka.resume import new_id
-from stream_mcdc_connectors.kafka.settings import ClientSettings
+from stream_mcdc_connectors.kafka.workers.resume import new_id
 
 N_REPORTS = 12_000
 N_PARTITIONS = 4

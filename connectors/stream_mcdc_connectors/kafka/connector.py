@@ -11,22 +11,22 @@ from typing import Any, NamedTuple
 from stream_mcdc import StreamMCDC
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.picking import DETECT, Picker
-from stream_mcdc_connectors.kafka import metrics
-from stream_mcdc_connectors.kafka.brokers import Brokers
+from stream_mcdc_connectors.kafka.client.brokers import Brokers
+from stream_mcdc_connectors.kafka.client.reader import Reader
+from stream_mcdc_connectors.kafka.client.settings import ClientSettings
 from stream_mcdc_connectors.kafka.clock import Patience, Stopped
-from stream_mcdc_connectors.kafka.decoding import Decoder
-from stream_mcdc_connectors.kafka.labeller import Labeller
-from stream_mcdc_connectors.kafka.learner import Learner, LearnerConfig
+from stream_mcdc_connectors.kafka.decoding.decoder import Decoder
 from stream_mcdc_connectors.kafka.logs import log
-from stream_mcdc_connectors.kafka.options import Options, check, check_seconds, names
-from stream_mcdc_connectors.kafka.outbox import LabelFormat, Outbox
-from stream_mcdc_connectors.kafka.reader import Reader
-from stream_mcdc_connectors.kafka.resume import RequestedSettings, new_id, newest
-from stream_mcdc_connectors.kafka.settings import ClientSettings
-from stream_mcdc_connectors.kafka.snapshots import TOPIC_CONFIG, Snapshots
-from stream_mcdc_connectors.kafka.state import StateDirectory
-from stream_mcdc_connectors.kafka.worker import Parts, Worker
-from stream_mcdc_connectors.kafka.writer import Writer
+from stream_mcdc_connectors.kafka.output.outbox import LabelFormat, Outbox
+from stream_mcdc_connectors.kafka.output.writer import Writer
+from stream_mcdc_connectors.kafka.workers import metrics
+from stream_mcdc_connectors.kafka.workers.labeller import Labeller
+from stream_mcdc_connectors.kafka.workers.learner import Learner, LearnerConfig
+from stream_mcdc_connectors.kafka.workers.options import Options, check, check_seconds, names
+from stream_mcdc_connectors.kafka.workers.resume import RequestedSettings, new_id, newest
+from stream_mcdc_connectors.kafka.workers.snapshots import TOPIC_CONFIG, Snapshots
+from stream_mcdc_connectors.kafka.workers.state import StateDirectory
+from stream_mcdc_connectors.kafka.workers.worker import Parts, Worker
 from stream_mcdc_connectors.state import locked
 
 GROUP_PREFIX = "stream-mcdc-"

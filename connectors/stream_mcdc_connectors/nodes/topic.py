@@ -8,13 +8,13 @@ from typing import Any
 from confluent_kafka import TIMESTAMP_NOT_AVAILABLE
 
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.kafka.brokers import Brokers, same_topic
-from stream_mcdc_connectors.kafka.decoding import Decode, Decoder
+from stream_mcdc_connectors.kafka.client.brokers import Brokers, same_topic
+from stream_mcdc_connectors.kafka.client.lookups import listed
+from stream_mcdc_connectors.kafka.client.offsets import Offsets
+from stream_mcdc_connectors.kafka.client.reader import OutOfRange, Reader
+from stream_mcdc_connectors.kafka.client.topics import recreated
+from stream_mcdc_connectors.kafka.decoding.decoder import Decode, Decoder
 from stream_mcdc_connectors.kafka.logs import warn
-from stream_mcdc_connectors.kafka.lookups import listed
-from stream_mcdc_connectors.kafka.offsets import Offsets
-from stream_mcdc_connectors.kafka.reader import OutOfRange, Reader
-from stream_mcdc_connectors.kafka.topics import recreated
 from stream_mcdc_connectors.nodes import kubernetes
 from stream_mcdc_connectors.nodes.fields import check
 from stream_mcdc_connectors.nodes.following import Follower

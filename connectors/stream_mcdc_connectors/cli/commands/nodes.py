@@ -289,8 +289,8 @@ def _announce(
 
 
 def _follow_topic(follower: "Follower", source: Topic, connection: Connection, decoding: Decoding) -> None:
-    from stream_mcdc_connectors.kafka.brokers import Brokers
-    from stream_mcdc_connectors.kafka.settings import ClientSettings
+    from stream_mcdc_connectors.kafka.client.brokers import Brokers
+    from stream_mcdc_connectors.kafka.client.settings import ClientSettings
     from stream_mcdc_connectors.nodes.topic import follow_topic
 
     with Logging(log_format="text", log_level="warning").to_standard_error():

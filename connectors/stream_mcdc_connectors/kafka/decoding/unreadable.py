@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 from confluent_kafka import Message
 
-from stream_mcdc_connectors.kafka.batch import Batch
+from stream_mcdc_connectors.kafka.client.lookups import place_of
+from stream_mcdc_connectors.kafka.client.offsets import Offsets
 from stream_mcdc_connectors.kafka.clock import Stopwatch
+from stream_mcdc_connectors.kafka.decoding.batch import Batch
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 from stream_mcdc_connectors.kafka.logs import warn
-from stream_mcdc_connectors.kafka.lookups import place_of
-from stream_mcdc_connectors.kafka.offsets import Offsets
 
 # A few bad messages may be followed by good ones, so they only wait.
 N_TO_STOP = 20

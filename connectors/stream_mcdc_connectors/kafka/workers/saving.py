@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from stream_mcdc_connectors.kafka import checkpoint
-from stream_mcdc_connectors.kafka.checkpoint import Progress, TopicProgress
+from stream_mcdc_connectors.kafka.client.offsets import OffsetTable
+from stream_mcdc_connectors.kafka.client.reader import Reader
 from stream_mcdc_connectors.kafka.clock import Stopwatch
 from stream_mcdc_connectors.kafka.logs import log
-from stream_mcdc_connectors.kafka.offsets import OffsetTable
-from stream_mcdc_connectors.kafka.outbox import Outbox
-from stream_mcdc_connectors.kafka.reader import Reader
-from stream_mcdc_connectors.kafka.scorer import Scorer
-from stream_mcdc_connectors.kafka.state import StateDirectory
+from stream_mcdc_connectors.kafka.output.outbox import Outbox
+from stream_mcdc_connectors.kafka.scoring import checkpoint
+from stream_mcdc_connectors.kafka.scoring.checkpoint import Progress, TopicProgress
+from stream_mcdc_connectors.kafka.scoring.scorer import Scorer
+from stream_mcdc_connectors.kafka.workers.state import StateDirectory
 
 # A change of clusters is published ahead of the schedule, but no more often than this.
 MIN_SNAPSHOT_SECONDS = 0.5

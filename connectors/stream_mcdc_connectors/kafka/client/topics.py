@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.kafka.brokers import Brokers, Topic, same_topic
+from stream_mcdc_connectors.kafka.client.brokers import Brokers, Topic, same_topic
 from stream_mcdc_connectors.kafka.clock import Stopwatch
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 from stream_mcdc_connectors.kafka.logs import log, warn

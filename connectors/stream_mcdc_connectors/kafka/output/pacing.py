@@ -3,8 +3,8 @@
 import time
 from typing import Any
 
+from stream_mcdc_connectors.kafka.client.reader import BATCH_MESSAGES
 from stream_mcdc_connectors.kafka.logs import warn
-from stream_mcdc_connectors.kafka.reader import BATCH_MESSAGES
 
 MAX_MESSAGES = 65_536
 # A slow broker is slow for one message too, so only failures shrink a transaction below this.

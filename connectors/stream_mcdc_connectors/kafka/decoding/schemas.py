@@ -12,7 +12,7 @@ import msgspec
 
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.extras import require
-from stream_mcdc_connectors.kafka import protobuf
+from stream_mcdc_connectors.kafka.decoding import protobuf
 
 Read = Callable[[bytes], Any]
 

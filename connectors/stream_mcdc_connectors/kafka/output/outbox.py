@@ -11,8 +11,8 @@ import msgspec
 import numpy as np
 from confluent_kafka import Message
 
-from stream_mcdc_connectors.kafka.batch import Batch, Refusal
-from stream_mcdc_connectors.kafka.headers import Headers, headers, headers_of
+from stream_mcdc_connectors.kafka.decoding.batch import Batch, Refusal
+from stream_mcdc_connectors.kafka.decoding.headers import Headers, headers, headers_of
 
 if TYPE_CHECKING:
     from stream_mcdc.online.answers import Answers

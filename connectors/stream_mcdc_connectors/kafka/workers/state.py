@@ -5,8 +5,8 @@ from pathlib import Path
 from stream_mcdc import StreamMCDC
 from stream_mcdc.atomic import write_atomically
 from stream_mcdc.errors import ModelFileError
-from stream_mcdc_connectors.kafka import checkpoint
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
+from stream_mcdc_connectors.kafka.scoring import checkpoint
 from stream_mcdc_connectors.state import CHECKPOINT_NAME
 
 

@@ -17,10 +17,10 @@ import numpy as np
 from river import base, compose
 
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.kafka.columns import Record
+from stream_mcdc_connectors.kafka.decoding.columns import Record
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
-from stream_mcdc_connectors.kafka.fingerprint import fingerprints, qualified_name
 from stream_mcdc_connectors.kafka.logs import warn
+from stream_mcdc_connectors.kafka.scoring.fingerprint import fingerprints, qualified_name
 
 _NEW = copyreg.__newobj__  # type: ignore[attr-defined]
 _CONSTRUCTIBLE = (

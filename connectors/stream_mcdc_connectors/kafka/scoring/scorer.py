@@ -10,13 +10,13 @@ from confluent_kafka import Message
 from stream_mcdc import StreamMCDC
 from stream_mcdc.encoding import frames
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.kafka.batch import Batch
-from stream_mcdc_connectors.kafka.checkpoint import Progress
-from stream_mcdc_connectors.kafka.columns import Columns, Record
+from stream_mcdc_connectors.kafka.decoding.batch import Batch
+from stream_mcdc_connectors.kafka.decoding.columns import Columns, Record
+from stream_mcdc_connectors.kafka.decoding.shapes import Shapes
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
-from stream_mcdc_connectors.kafka.fields import Selection, Spelling
-from stream_mcdc_connectors.kafka.pipeline import Pipeline
-from stream_mcdc_connectors.kafka.shapes import Shapes
+from stream_mcdc_connectors.kafka.scoring.checkpoint import Progress
+from stream_mcdc_connectors.kafka.scoring.fields import Selection, Spelling
+from stream_mcdc_connectors.kafka.scoring.pipeline import Pipeline
 
 if TYPE_CHECKING:
     from river import base

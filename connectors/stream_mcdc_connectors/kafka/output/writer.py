@@ -10,7 +10,7 @@ from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
-from stream_mcdc_connectors.kafka.brokers import CALL_SECONDS, STOP_GRACE_SECONDS, Brokers
+from stream_mcdc_connectors.kafka.client.brokers import CALL_SECONDS, STOP_GRACE_SECONDS, Brokers
 from stream_mcdc_connectors.kafka.clock import PAUSE_SECONDS, Stopwatch
 from stream_mcdc_connectors.kafka.errors import (
     WITHOUT_TRANSACTIONS,
@@ -18,8 +18,8 @@ from stream_mcdc_connectors.kafka.errors import (
     explain,
     needs_the_user,
 )
-from stream_mcdc_connectors.kafka.outbox import Outbox, OutgoingMessage
-from stream_mcdc_connectors.kafka.pacing import Pacing
+from stream_mcdc_connectors.kafka.output.outbox import Outbox, OutgoingMessage
+from stream_mcdc_connectors.kafka.output.pacing import Pacing
 
 # A cluster that cannot run transactions looks like one whose coordinator is failing over, only for longer.
 _FAILOVER_SECONDS = 60.0

@@ -12,13 +12,13 @@ from confluent_kafka import Message
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.flatten import flatten
 from stream_mcdc_connectors.files.picking import WHOLE, Picker
-from stream_mcdc_connectors.kafka.batch import NOT_THE_MESSAGES_FAULT, Batch
+from stream_mcdc_connectors.kafka.client.settings import ClientSettings
 from stream_mcdc_connectors.kafka.clock import Patience
-from stream_mcdc_connectors.kafka.columns import AlikeReader, Record
-from stream_mcdc_connectors.kafka.headers import headers_of
-from stream_mcdc_connectors.kafka.registry import FRAME_BYTES, ID_HEADER, Registry
-from stream_mcdc_connectors.kafka.settings import ClientSettings
-from stream_mcdc_connectors.kafka.shapes import Shapes
+from stream_mcdc_connectors.kafka.decoding.batch import NOT_THE_MESSAGES_FAULT, Batch
+from stream_mcdc_connectors.kafka.decoding.columns import AlikeReader, Record
+from stream_mcdc_connectors.kafka.decoding.headers import headers_of
+from stream_mcdc_connectors.kafka.decoding.registry import FRAME_BYTES, ID_HEADER, Registry
+from stream_mcdc_connectors.kafka.decoding.shapes import Shapes
 
 Decode = Callable[[bytes], Any]
 

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 from confluent_kafka import Consumer, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
+from stream_mcdc_connectors.kafka.client.oauth import TokenSource
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, explain
 from stream_mcdc_connectors.kafka.logs import log, warn
-from stream_mcdc_connectors.kafka.oauth import TokenSource
 
 ENVIRONMENT_PREFIX = "STREAM_MCDC_KAFKA_"
 REGISTRY_PREFIX = "schema.registry."

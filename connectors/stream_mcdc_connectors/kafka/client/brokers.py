@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from confluent_kafka import ConsumerGroupState, KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import NewTopic
 
+from stream_mcdc_connectors.kafka.client.settings import ClientSettings
 from stream_mcdc_connectors.kafka.clock import (
     CONNECT_SECONDS,
     OUTAGE_SECONDS,
@@ -18,7 +19,6 @@ from stream_mcdc_connectors.kafka.clock import (
 )
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, explain
 from stream_mcdc_connectors.kafka.logs import log, warn
-from stream_mcdc_connectors.kafka.settings import ClientSettings
 
 # Calls to the cluster are short and repeated, so that a signal is noticed between them.
 CALL_SECONDS = 2.0

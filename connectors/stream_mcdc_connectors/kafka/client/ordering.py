@@ -11,10 +11,10 @@ from operator import itemgetter
 import numpy as np
 from confluent_kafka import Message, TopicPartition
 
+from stream_mcdc_connectors.kafka.client.lookups import is_end, listed, place_of
+from stream_mcdc_connectors.kafka.client.offsets import Offsets, Partition
+from stream_mcdc_connectors.kafka.client.reader import POLL_SECONDS, OutOfRange, Reader
 from stream_mcdc_connectors.kafka.logs import warn
-from stream_mcdc_connectors.kafka.lookups import is_end, listed, place_of
-from stream_mcdc_connectors.kafka.offsets import Offsets, Partition
-from stream_mcdc_connectors.kafka.reader import POLL_SECONDS, OutOfRange, Reader
 
 # Once this much waits, a partition that holds more than its share is paused.
 MAX_HELD_MESSAGES = 250_000

@@ -11,10 +11,8 @@ from confluent_kafka import (
     TopicPartition,
 )
 
-from stream_mcdc_connectors.kafka.brokers import CALL_SECONDS, Brokers, Topic, is_passing, same_topic
-from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, explain, needs_the_user
-from stream_mcdc_connectors.kafka.logs import warn
-from stream_mcdc_connectors.kafka.lookups import (
+from stream_mcdc_connectors.kafka.client.brokers import CALL_SECONDS, Brokers, Topic, is_passing, same_topic
+from stream_mcdc_connectors.kafka.client.lookups import (
     Landmark,
     bounds,
     checked,
@@ -24,8 +22,10 @@ from stream_mcdc_connectors.kafka.lookups import (
     place_of,
     sample,
 )
-from stream_mcdc_connectors.kafka.offsets import Offsets, Partition
-from stream_mcdc_connectors.kafka.topics import InputTopics, recreated
+from stream_mcdc_connectors.kafka.client.offsets import Offsets, Partition
+from stream_mcdc_connectors.kafka.client.topics import InputTopics, recreated
+from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, explain, needs_the_user
+from stream_mcdc_connectors.kafka.logs import warn
 
 BATCH_MESSAGES = 2048
 # A quiet topic makes `consume` wait all of this, so it adds to every label's latency.

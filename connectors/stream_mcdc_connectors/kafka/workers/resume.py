@@ -7,16 +7,16 @@ from typing import NamedTuple
 from stream_mcdc import StreamMCDC
 from stream_mcdc.encoding.settings import COLUMN_SETTINGS
 from stream_mcdc_connectors.files.picking import DETECT, WHOLE, Picker
-from stream_mcdc_connectors.kafka.brokers import same_topic
-from stream_mcdc_connectors.kafka.checkpoint import Progress, TopicProgress
+from stream_mcdc_connectors.kafka.client.brokers import same_topic
+from stream_mcdc_connectors.kafka.client.offsets import Marks, Partition
+from stream_mcdc_connectors.kafka.client.reader import Reader
+from stream_mcdc_connectors.kafka.client.topics import recreated
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 from stream_mcdc_connectors.kafka.logs import log, warn
-from stream_mcdc_connectors.kafka.offsets import Marks, Partition
-from stream_mcdc_connectors.kafka.options import Options
-from stream_mcdc_connectors.kafka.pipeline import Pipeline
-from stream_mcdc_connectors.kafka.reader import Reader
-from stream_mcdc_connectors.kafka.snapshots import Snapshots
-from stream_mcdc_connectors.kafka.topics import recreated
+from stream_mcdc_connectors.kafka.scoring.checkpoint import Progress, TopicProgress
+from stream_mcdc_connectors.kafka.scoring.pipeline import Pipeline
+from stream_mcdc_connectors.kafka.workers.options import Options
+from stream_mcdc_connectors.kafka.workers.snapshots import Snapshots
 
 Saved = tuple[StreamMCDC, Progress]
 

@@ -5,21 +5,21 @@ from dataclasses import dataclass
 
 from confluent_kafka import Message
 
-from stream_mcdc_connectors.kafka import resume
-from stream_mcdc_connectors.kafka.checkpointing import Checkpoints
+from stream_mcdc_connectors.kafka.client.lookups import place_of
+from stream_mcdc_connectors.kafka.client.offsets import Marks, Partition
+from stream_mcdc_connectors.kafka.client.ordering import TimeOrder
+from stream_mcdc_connectors.kafka.client.reader import Commit
 from stream_mcdc_connectors.kafka.clock import Stopped, Stopwatch
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 from stream_mcdc_connectors.kafka.logs import log, warn
-from stream_mcdc_connectors.kafka.lookups import place_of
-from stream_mcdc_connectors.kafka.offsets import Marks, Partition
-from stream_mcdc_connectors.kafka.ordering import TimeOrder
-from stream_mcdc_connectors.kafka.outbox import OutgoingMessage, event_message
-from stream_mcdc_connectors.kafka.reader import Commit
-from stream_mcdc_connectors.kafka.scorer import Scorer
-from stream_mcdc_connectors.kafka.snapshots import Snapshots
-from stream_mcdc_connectors.kafka.state import StateDirectory
-from stream_mcdc_connectors.kafka.worker import Additions, Parts, Work, Worker
-from stream_mcdc_connectors.kafka.writer import NotWritten
+from stream_mcdc_connectors.kafka.output.outbox import OutgoingMessage, event_message
+from stream_mcdc_connectors.kafka.output.writer import NotWritten
+from stream_mcdc_connectors.kafka.scoring.scorer import Scorer
+from stream_mcdc_connectors.kafka.workers import resume
+from stream_mcdc_connectors.kafka.workers.saving import Checkpoints
+from stream_mcdc_connectors.kafka.workers.snapshots import Snapshots
+from stream_mcdc_connectors.kafka.workers.state import StateDirectory
+from stream_mcdc_connectors.kafka.workers.worker import Additions, Parts, Work, Worker
 
 # An idle learner still commits, so that it notices being fenced and its offsets do not expire.
 HEARTBEAT_SECONDS = 3.0

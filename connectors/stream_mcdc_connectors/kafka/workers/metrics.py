@@ -10,7 +10,7 @@ from stream_mcdc_connectors.extras import require
 from stream_mcdc_connectors.kafka.clock import Stopwatch
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 from stream_mcdc_connectors.kafka.logs import log, warn
-from stream_mcdc_connectors.kafka.outbox import Outbox
+from stream_mcdc_connectors.kafka.output.outbox import Outbox
 
 PREFIX = "stream_mcdc_"
 REPORT_SECONDS = 10.0

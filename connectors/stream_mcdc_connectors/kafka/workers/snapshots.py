@@ -6,12 +6,12 @@ from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from stream_mcdc import StreamMCDC
 from stream_mcdc.errors import ModelFileError
-from stream_mcdc_connectors.kafka import checkpoint
-from stream_mcdc_connectors.kafka.brokers import CALL_SECONDS, Brokers, same_topic
+from stream_mcdc_connectors.kafka.client.brokers import CALL_SECONDS, Brokers, same_topic
+from stream_mcdc_connectors.kafka.client.lookups import bounds
+from stream_mcdc_connectors.kafka.decoding.headers import HEADER_PREFIX, headers, headers_of
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, explain, needs_the_user
-from stream_mcdc_connectors.kafka.headers import HEADER_PREFIX, headers, headers_of
-from stream_mcdc_connectors.kafka.lookups import bounds
-from stream_mcdc_connectors.kafka.outbox import OutgoingMessage
+from stream_mcdc_connectors.kafka.output.outbox import OutgoingMessage
+from stream_mcdc_connectors.kafka.scoring import checkpoint
 
 FORMAT = 1
 PARTITION = 0

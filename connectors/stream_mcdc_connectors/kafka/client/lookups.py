@@ -14,10 +14,10 @@ from confluent_kafka import (
     TopicPartition,
 )
 
-from stream_mcdc_connectors.kafka.brokers import CALL_SECONDS, Brokers, is_passing
+from stream_mcdc_connectors.kafka.client.brokers import CALL_SECONDS, Brokers, is_passing
+from stream_mcdc_connectors.kafka.client.offsets import Offsets, Partition
+from stream_mcdc_connectors.kafka.client.topics import DELETED
 from stream_mcdc_connectors.kafka.errors import needs_the_user
-from stream_mcdc_connectors.kafka.offsets import Offsets, Partition
-from stream_mcdc_connectors.kafka.topics import DELETED
 
 # The offset and the timestamp of a message. Where topics have no ids, finding it again identifies its topic.
 Landmark = tuple[int, int]

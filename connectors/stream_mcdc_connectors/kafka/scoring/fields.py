@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from stream_mcdc_connectors.files.flatten import is_under
-from stream_mcdc_connectors.kafka.columns import Columns, Record
+from stream_mcdc_connectors.kafka.decoding.columns import Columns, Record
 from stream_mcdc_connectors.kafka.logs import warn
 
 # Field names may never repeat, so only some of their combinations are remembered.

@@ -7,16 +7,16 @@ from functools import partial
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
-from stream_mcdc_connectors.kafka.brokers import CALL_SECONDS
+from stream_mcdc_connectors.kafka.client.brokers import CALL_SECONDS
+from stream_mcdc_connectors.kafka.client.lookups import listed, partitions_of
+from stream_mcdc_connectors.kafka.client.offsets import NOTHING, Marks, Offsets, Partition
 from stream_mcdc_connectors.kafka.clock import PAUSE_SECONDS, Stopwatch
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 from stream_mcdc_connectors.kafka.logs import log, warn
-from stream_mcdc_connectors.kafka.lookups import listed, partitions_of
-from stream_mcdc_connectors.kafka.offsets import NOTHING, Marks, Offsets, Partition
-from stream_mcdc_connectors.kafka.scorer import Scorer
-from stream_mcdc_connectors.kafka.snapshots import Snapshots
-from stream_mcdc_connectors.kafka.worker import WATCH_SECONDS, Additions, Parts, Work, Worker
-from stream_mcdc_connectors.kafka.writer import NotWritten
+from stream_mcdc_connectors.kafka.output.writer import NotWritten
+from stream_mcdc_connectors.kafka.scoring.scorer import Scorer
+from stream_mcdc_connectors.kafka.workers.snapshots import Snapshots
+from stream_mcdc_connectors.kafka.workers.worker import WATCH_SECONDS, Additions, Parts, Work, Worker
 
 _SEEK_SECONDS = 1.0
 _ASK_GROUP_SECONDS = 0.25

@@ -11,7 +11,7 @@ from confluent_kafka import Message
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.extras import MissingExtraError
 from stream_mcdc_connectors.kafka.clock import Stopped
-from stream_mcdc_connectors.kafka.columns import Record
+from stream_mcdc_connectors.kafka.decoding.columns import Record
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 
 MAX_REASON_CHARS = 500

@@ -13,12 +13,12 @@ from confluent_kafka import Message
 
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.extras import require
+from stream_mcdc_connectors.kafka.client.settings import REGISTRY_PREFIX, ClientSettings
 from stream_mcdc_connectors.kafka.clock import Patience, Stopwatch
+from stream_mcdc_connectors.kafka.decoding.headers import headers_of
+from stream_mcdc_connectors.kafka.decoding.schemas import READERS, Read
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
-from stream_mcdc_connectors.kafka.headers import headers_of
 from stream_mcdc_connectors.kafka.logs import log, warn
-from stream_mcdc_connectors.kafka.schemas import READERS, Read
-from stream_mcdc_connectors.kafka.settings import REGISTRY_PREFIX, ClientSettings
 
 ID_HEADER = "__value_schema_id"
 # The first byte of a frame says how the schema is named: by a 4-byte number or a 16-byte GUID.

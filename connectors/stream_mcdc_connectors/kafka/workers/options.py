@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from stream_mcdc.errors import InputError
+from stream_mcdc_connectors.kafka.client.topics import check_names
 from stream_mcdc_connectors.kafka.clock import CONNECT_SECONDS, OUTAGE_SECONDS
-from stream_mcdc_connectors.kafka.decoding import Decode
-from stream_mcdc_connectors.kafka.pipeline import Pipeline
-from stream_mcdc_connectors.kafka.topics import check_names
+from stream_mcdc_connectors.kafka.decoding.decoder import Decode
+from stream_mcdc_connectors.kafka.scoring.pipeline import Pipeline
 
 if TYPE_CHECKING:
     from river import base

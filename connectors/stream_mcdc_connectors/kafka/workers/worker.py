@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 
 from confluent_kafka import Message
 
-from stream_mcdc_connectors.kafka.brokers import Brokers
+from stream_mcdc_connectors.kafka.client.brokers import Brokers
+from stream_mcdc_connectors.kafka.client.offsets import OffsetTable
+from stream_mcdc_connectors.kafka.client.reader import BATCH_MESSAGES, OutOfRange, Reader
 from stream_mcdc_connectors.kafka.clock import Stopwatch
-from stream_mcdc_connectors.kafka.decoding import Decoder
+from stream_mcdc_connectors.kafka.decoding.decoder import Decoder
+from stream_mcdc_connectors.kafka.decoding.unreadable import UnreadableGuard
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, explain
 from stream_mcdc_connectors.kafka.logs import log, warn
-from stream_mcdc_connectors.kafka.metrics import Figures, Reporter
-from stream_mcdc_connectors.kafka.offsets import OffsetTable
-from stream_mcdc_connectors.kafka.options import Options
-from stream_mcdc_connectors.kafka.outbox import Outbox, OutgoingMessage
-from stream_mcdc_connectors.kafka.reader import BATCH_MESSAGES, OutOfRange, Reader
-from stream_mcdc_connectors.kafka.scorer import Scorer
-from stream_mcdc_connectors.kafka.unreadable import UnreadableGuard
-from stream_mcdc_connectors.kafka.writer import NotWritten, Writer
+from stream_mcdc_connectors.kafka.output.outbox import Outbox, OutgoingMessage
+from stream_mcdc_connectors.kafka.output.writer import NotWritten, Writer
+from stream_mcdc_connectors.kafka.scoring.scorer import Scorer
+from stream_mcdc_connectors.kafka.workers.metrics import Figures, Reporter
+from stream_mcdc_connectors.kafka.workers.options import Options
 
 WATCH_SECONDS = 1.0
 # Behind a backlog nobody waits for the newest label, and fewer, larger transactions are faster.

@@ -1,0 +1,1 @@
+"""Kafka's clients: their settings, the cluster, and reading from explicit offsets."""

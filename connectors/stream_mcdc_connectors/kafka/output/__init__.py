@@ -1,0 +1,1 @@
+"""Labels, events and dead letters, and the transactions that write them."""

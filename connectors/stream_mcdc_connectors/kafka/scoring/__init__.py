@@ -1,0 +1,1 @@
+"""From records to the model's answers, and what is saved beside the model."""
