@@ -2,7 +2,8 @@
 
 import random
 
-from stream_mcdc_connectors.nodes import Report, kubernetes
+from stream_mcdc_connectors.nodes import Report
+from stream_mcdc_connectors.nodes.sources.kubernetes import node as kubernetes
 
 # instance type: architecture, CPUs, memory in GiB, GPU model, GPUs
 INSTANCES = {

@@ -6,7 +6,7 @@ import pytest
 from benchmarks.fleets import readings_of_twins
 from stream_mcdc import InputError, ModelFileError, StreamMCDC, load, persistence
 from stream_mcdc_connectors.nodes import Fleet, Report
-from stream_mcdc_connectors.nodes.members import MAX_PATIENCE, Member
+from stream_mcdc_connectors.nodes.tracking.members import MAX_PATIENCE, Member
 from tests.nodes.samples import KINDS, members, one_round, planted_members
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from benchmarks.fleets import cloud_fleet, readings_of_twins
 from stream_mcdc_connectors.nodes import Fleet, Report
-from stream_mcdc_connectors.nodes.printing import group_lines
+from stream_mcdc_connectors.nodes.follow.printing import group_lines
 from tests.nodes.samples import KINDS, members, one_round, planted_members
 
 HARDWARE = st.fixed_dictionaries(

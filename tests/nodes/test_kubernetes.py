@@ -7,7 +7,7 @@ import yaml
 from stream_mcdc import InputError
 from stream_mcdc_connectors.files.text import MAX_RECORD_CHARS
 from stream_mcdc_connectors.nodes import Fleet, SelectionError, read_nodes
-from stream_mcdc_connectors.nodes.kubernetes import parse_quantity
+from stream_mcdc_connectors.nodes.sources.kubernetes.node import parse_quantity
 from tests.nodes.samples import kubectl_list, kubernetes_node, members
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from stream_mcdc import InputError
 from stream_mcdc_connectors.nodes import Fleet, Report, SelectionError
-from stream_mcdc_connectors.nodes.selection import Candidate, most_uniform
+from stream_mcdc_connectors.nodes.scheduling.selection import Candidate, most_uniform
 from tests.nodes.samples import KINDS, one_round
 
 OLDER = KINDS["train"] | {"gpu_model": "A100-PCIE-40GB", "cores": 96, "disk": "ssd"}

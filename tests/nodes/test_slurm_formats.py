@@ -6,7 +6,7 @@ import yaml
 
 from stream_mcdc import InputError, MCDCWarning
 from stream_mcdc_connectors.nodes import Fleet, read_nodes
-from stream_mcdc_connectors.nodes.hostlist import expand
+from stream_mcdc_connectors.nodes.sources.slurm.hostlist import expand
 from tests.nodes.samples import SINFO, SLURM_JSON
 
 GPU_NODE = {"cpus": 64, "memory_gib": 500, "gpu_count": 4, "gpu_model": "a100", "features": ("ib", "nvme")}

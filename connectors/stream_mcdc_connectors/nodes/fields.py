@@ -11,8 +11,7 @@ from stream_mcdc.encoding.values import MAX_TEXT, plain, short
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.flatten import is_under
 from stream_mcdc_connectors.files.names import fold
-from stream_mcdc_connectors.nodes.reports import Record, Report, as_number, as_text
-from stream_mcdc_connectors.nodes.slurm import is_ours
+from stream_mcdc_connectors.nodes.reports import Record, Report, as_number, as_text, is_ours
 from stream_mcdc_connectors.nodes.vocabulary import (
     HARDWARE,
     Meaning,

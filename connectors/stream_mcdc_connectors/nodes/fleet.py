@@ -14,13 +14,15 @@ from stream_mcdc.checks import check_choice, check_whole
 from stream_mcdc.encoding.values import listed, short
 from stream_mcdc.errors import InputError, MCDCWarning
 from stream_mcdc_connectors.files import names
-from stream_mcdc_connectors.nodes import commands, conditions, levels, readings, saving, selection
-from stream_mcdc_connectors.nodes.commands import Scheduler
 from stream_mcdc_connectors.nodes.fields import check
-from stream_mcdc_connectors.nodes.members import Change, Member
+from stream_mcdc_connectors.nodes.grouping import readings
 from stream_mcdc_connectors.nodes.reports import DELETED, OBSTACLES, Report
-from stream_mcdc_connectors.nodes.state import TOLERANCE, State
-from stream_mcdc_connectors.nodes.tracking import Tracker
+from stream_mcdc_connectors.nodes.scheduling import commands, conditions, selection
+from stream_mcdc_connectors.nodes.scheduling.commands import Scheduler
+from stream_mcdc_connectors.nodes.tracking import levels, saving
+from stream_mcdc_connectors.nodes.tracking.members import Change, Member
+from stream_mcdc_connectors.nodes.tracking.state import TOLERANCE, State
+from stream_mcdc_connectors.nodes.tracking.tracker import Tracker
 
 SETTLE = 3
 EXPIRE_AFTER = 3600.0

@@ -44,6 +44,10 @@ class Report(NamedTuple):
     tags: Mapping[str, Any] = MappingProxyType({})
 
 
+def is_ours(feature: str) -> bool:
+    return feature.startswith(f"{PREFIX}-")
+
+
 def as_number(value: Any) -> float | None:
     """The finite number that a value is or spells."""
     try:

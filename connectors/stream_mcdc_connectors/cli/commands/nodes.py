@@ -27,7 +27,7 @@ from stream_mcdc_connectors.state import locked, model_file
 
 if TYPE_CHECKING:
     from stream_mcdc_connectors.nodes import Change, Fleet
-    from stream_mcdc_connectors.nodes.following import Follower
+    from stream_mcdc_connectors.nodes.follow.follower import Follower
 
 _FORMATS = (
     "kubectl get nodes -o json or yaml, scontrol show nodes, sinfo, slurmrestd's JSON, "
@@ -99,7 +99,7 @@ def _write(lines: list[str], output: Path | None = None) -> None:
 
 
 def _summarise(fleet: "Fleet", level: int = 0) -> None:
-    from stream_mcdc_connectors.nodes.printing import group_lines
+    from stream_mcdc_connectors.nodes.follow.printing import group_lines
 
     groups = fleet.groups(level)
     head = f"{counted(sum(len(each.nodes) for each in groups), 'node')} in {counted(len(groups), 'group')}."
@@ -132,7 +132,7 @@ def group(
       kubectl get nodes -o json | stream-mcdc nodes group - --state fleet
       stream-mcdc nodes group inventory.csv --keep-apart zone
     """
-    from stream_mcdc_connectors.nodes import printing
+    from stream_mcdc_connectors.nodes.follow import printing
 
     output = output_file(output, nodes, ".jsonl" if as_json else ".csv")
     require_distinct(input=nodes, output=output)
@@ -194,7 +194,7 @@ def select(
     Example:
       scontrol show nodes | stream-mcdc nodes select - -n 16 --where gpu_model=a100
     """
-    from stream_mcdc_connectors.nodes import printing
+    from stream_mcdc_connectors.nodes.follow import printing
 
     output = output_file(output, nodes, ".json" if as_json else ".txt")
     require_distinct(input=nodes, output=output)
@@ -282,7 +282,7 @@ class Topic:
 def _announce(
     fleet: "Fleet", scheduler: Scheduler | None, changes: list["Change"], reported: list[str]
 ) -> None:
-    from stream_mcdc_connectors.nodes.printing import as_json, needed_commands
+    from stream_mcdc_connectors.nodes.follow.printing import as_json, needed_commands
 
     if lines := needed_commands(fleet, scheduler, changes, reported) if scheduler else as_json(changes):
         _write(lines)
@@ -291,7 +291,7 @@ def _announce(
 def _follow_topic(follower: "Follower", source: Topic, connection: Connection, decoding: Decoding) -> None:
     from stream_mcdc_connectors.kafka.client.brokers import Brokers
     from stream_mcdc_connectors.kafka.client.settings import ClientSettings
-    from stream_mcdc_connectors.nodes.topic import follow_topic
+    from stream_mcdc_connectors.nodes.follow.topic import follow_topic
 
     with Logging(log_format="text", log_level="warning").to_standard_error():
         how = decoding.settings()
@@ -335,10 +335,10 @@ def follow(
         raise typer.BadParameter("The flags for Kafka go with --topic, not with FILE.")
     if file is None and reading != Reading():
         raise typer.BadParameter("The flags for reading a file go with FILE, not with --topic.")
-    from stream_mcdc_connectors.nodes.following import Follower
-    from stream_mcdc_connectors.nodes.reading import Input
-    from stream_mcdc_connectors.nodes.resuming import resume
-    from stream_mcdc_connectors.nodes.rows import Rows
+    from stream_mcdc_connectors.nodes.follow.follower import Follower
+    from stream_mcdc_connectors.nodes.follow.startup import resume
+    from stream_mcdc_connectors.nodes.sources.inputs import Input
+    from stream_mcdc_connectors.nodes.sources.rows import Rows
 
     with ExitStack() as held:
         if state:

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from stream_mcdc.encoding.values import short
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.problems import Problems
-from stream_mcdc_connectors.nodes import slurm
 from stream_mcdc_connectors.nodes.reports import Report
+from stream_mcdc_connectors.nodes.sources.slurm import node as slurm
 
 START = "NodeName="
 

@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
-from stream_mcdc_connectors.nodes import naming
-from stream_mcdc_connectors.nodes.hardware import Hardware
-from stream_mcdc_connectors.nodes.members import Change, Member
-from stream_mcdc_connectors.nodes.outliers import Limit
+from stream_mcdc_connectors.nodes.grouping import naming
+from stream_mcdc_connectors.nodes.grouping.outliers import Limit
 from stream_mcdc_connectors.nodes.reports import Record
-from stream_mcdc_connectors.nodes.state import GroupState, Key, State
+from stream_mcdc_connectors.nodes.tracking.hardware import Hardware
+from stream_mcdc_connectors.nodes.tracking.members import Change, Member
+from stream_mcdc_connectors.nodes.tracking.state import GroupState, Key, State
 
 # A group without nodes keeps its id and name for when its pool scales up again. So many are remembered.
 MAX_EMPTY = 1024

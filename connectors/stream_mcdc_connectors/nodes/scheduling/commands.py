@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 from stream_mcdc.encoding.values import short
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.nodes.reports import PREFIX, SOURCE, as_text
-from stream_mcdc_connectors.nodes.slurm import ACTIVE, AVAILABLE, is_ours
+from stream_mcdc_connectors.nodes.reports import PREFIX, SOURCE, as_text, is_ours
+from stream_mcdc_connectors.nodes.sources.slurm.node import ACTIVE, AVAILABLE
 
 Scheduler = Literal["kubectl", "slurm"]
 

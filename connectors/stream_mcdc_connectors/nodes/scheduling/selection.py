@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stream_mcdc.errors import MCDCError
-from stream_mcdc_connectors.nodes.conditions import Condition
 from stream_mcdc_connectors.nodes.reports import FREE, Record, as_number, as_text, comparable
+from stream_mcdc_connectors.nodes.scheduling.conditions import Condition
 
 _STEPS = 16  # into which a measured feature's range is cut, so that near values differ less than far ones
 _OUTLIER_SHARE = 0.01

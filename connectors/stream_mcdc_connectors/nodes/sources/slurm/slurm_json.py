@@ -4,8 +4,8 @@ from typing import Any
 
 from stream_mcdc.encoding.values import short
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.nodes import slurm
 from stream_mcdc_connectors.nodes.reports import Record, Report, as_text
+from stream_mcdc_connectors.nodes.sources.slurm import node as slurm
 
 _KEYS = {
     "name": "NodeName",

@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 from stream_mcdc.encoding.values import short
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files import names
-from stream_mcdc_connectors.nodes import kubernetes
 from stream_mcdc_connectors.nodes.reports import Record, Report, as_number, as_seconds, as_text
+from stream_mcdc_connectors.nodes.sources.kubernetes import node as kubernetes
 
 _KINDS = ("node", "host", "pod", "machine", "instance", "server")
 # Best first, without separators.

@@ -11,10 +11,11 @@ from stream_mcdc_connectors.files.problems import BadRows
 from stream_mcdc_connectors.files.source import Source
 from stream_mcdc_connectors.files.table import Table
 from stream_mcdc_connectors.files.text import Text
-from stream_mcdc_connectors.nodes import documents, scontrol, sinfo
 from stream_mcdc_connectors.nodes.fields import check
 from stream_mcdc_connectors.nodes.reports import Report
-from stream_mcdc_connectors.nodes.rows import Rows
+from stream_mcdc_connectors.nodes.sources import documents
+from stream_mcdc_connectors.nodes.sources.rows import Rows
+from stream_mcdc_connectors.nodes.sources.slurm import scontrol, sinfo
 
 IDLE_SECONDS = 0.25
 # Without these bytes the start of UTF-16 text reads as ASCII too.

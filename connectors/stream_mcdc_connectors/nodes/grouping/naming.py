@@ -9,9 +9,9 @@ import unicodedata
 from collections.abc import Callable, Collection, Container, Iterable, Sequence
 from typing import Any
 
-from stream_mcdc_connectors.nodes.outliers import Limit
+from stream_mcdc_connectors.nodes.grouping.outliers import Limit
 from stream_mcdc_connectors.nodes.reports import Record, as_number, as_text, comparable, rounded
-from stream_mcdc_connectors.nodes.slices import MIG_PROFILE
+from stream_mcdc_connectors.nodes.sources.slices import MIG_PROFILE
 from stream_mcdc_connectors.nodes.vocabulary import (
     ACCELERATOR,
     GPU_MODEL,

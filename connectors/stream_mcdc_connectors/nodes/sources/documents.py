@@ -10,9 +10,10 @@ from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.json_records import split_json_document
 from stream_mcdc_connectors.files.problems import Problems
 from stream_mcdc_connectors.files.text import Text
-from stream_mcdc_connectors.nodes import kubernetes, slurm_json
 from stream_mcdc_connectors.nodes.fields import check
 from stream_mcdc_connectors.nodes.reports import Report
+from stream_mcdc_connectors.nodes.sources.kubernetes import node as kubernetes
+from stream_mcdc_connectors.nodes.sources.slurm import slurm_json
 
 # A document's first line and its value, or None when all that has arrived is used up.
 Document = tuple[int, Any] | None

@@ -6,10 +6,10 @@ from typing import Any
 
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.names import fold
-from stream_mcdc_connectors.nodes import readings
 from stream_mcdc_connectors.nodes.fleet import Fleet, checked_timing
-from stream_mcdc_connectors.nodes.state import State
-from stream_mcdc_connectors.nodes.tracking import Tracker
+from stream_mcdc_connectors.nodes.grouping import readings
+from stream_mcdc_connectors.nodes.tracking.state import State
+from stream_mcdc_connectors.nodes.tracking.tracker import Tracker
 from stream_mcdc_connectors.state import model_file
 
 

@@ -7,8 +7,9 @@ from itertools import pairwise
 
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.problems import Problems
-from stream_mcdc_connectors.nodes import hostlist, slurm
 from stream_mcdc_connectors.nodes.reports import OBSTACLES, Report
+from stream_mcdc_connectors.nodes.sources.slurm import hostlist
+from stream_mcdc_connectors.nodes.sources.slurm import node as slurm
 
 BETTER = "Use scontrol show nodes, or sinfo -N -o '%N|%P|%T|%c|%C|%m|%G|%f'."
 CUT_FEATURE = "features_cut"

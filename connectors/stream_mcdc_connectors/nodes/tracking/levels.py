@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from stream_mcdc_connectors.nodes import naming
-from stream_mcdc_connectors.nodes.readings import expecting_no_structure
+from stream_mcdc_connectors.nodes.grouping import naming
+from stream_mcdc_connectors.nodes.grouping.readings import expecting_no_structure
 from stream_mcdc_connectors.nodes.reports import PREFIX, Record, as_text
-from stream_mcdc_connectors.nodes.tracking import Tracker
+from stream_mcdc_connectors.nodes.tracking.tracker import Tracker
 from stream_mcdc_connectors.nodes.vocabulary import SIZES, as_gib, meaning_of
 
 # For each group, the id and the name of the coarser group that it is part of.

@@ -7,7 +7,6 @@ from typing import Any
 
 from stream_mcdc.encoding.values import short
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.nodes import accelerators
 from stream_mcdc_connectors.nodes.reports import (
     DELETED,
     FREE,
@@ -19,6 +18,7 @@ from stream_mcdc_connectors.nodes.reports import (
     scheduler_report,
     whole,
 )
+from stream_mcdc_connectors.nodes.sources.kubernetes import accelerators
 
 NFD = "feature.node.kubernetes.io/"
 EVENTS = ("ADDED", "MODIFIED", "DELETED", "BOOKMARK", "ERROR")

@@ -9,12 +9,13 @@ from typing import Annotated, Any
 
 import msgspec
 
-from stream_mcdc_connectors.nodes import naming, roles, state
-from stream_mcdc_connectors.nodes.classes import HardwareClass
 from stream_mcdc_connectors.nodes.fields import Fields
-from stream_mcdc_connectors.nodes.members import Member
+from stream_mcdc_connectors.nodes.grouping import naming, roles
+from stream_mcdc_connectors.nodes.grouping.classes import HardwareClass
 from stream_mcdc_connectors.nodes.reports import EXACT, Record, Report
-from stream_mcdc_connectors.nodes.state import GroupState, Key, Position, State
+from stream_mcdc_connectors.nodes.tracking import state
+from stream_mcdc_connectors.nodes.tracking.members import Member
+from stream_mcdc_connectors.nodes.tracking.state import GroupState, Key, Position, State
 from stream_mcdc_connectors.nodes.vocabulary import HARDWARE, meaning_of
 from stream_mcdc_connectors.state import read_section
 

@@ -6,10 +6,10 @@ from typing import Annotated, Any, NamedTuple
 import msgspec
 
 from stream_mcdc.errors import ModelFileError
-from stream_mcdc_connectors.nodes.classes import HardwareClass
-from stream_mcdc_connectors.nodes.members import Member
-from stream_mcdc_connectors.nodes.outliers import Limit
-from stream_mcdc_connectors.nodes.roles import Role
+from stream_mcdc_connectors.nodes.grouping.classes import HardwareClass
+from stream_mcdc_connectors.nodes.grouping.outliers import Limit
+from stream_mcdc_connectors.nodes.grouping.roles import Role
+from stream_mcdc_connectors.nodes.tracking.members import Member
 from stream_mcdc_connectors.state import read_section
 
 FORMAT = 2

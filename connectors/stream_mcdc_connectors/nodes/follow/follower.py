@@ -8,10 +8,10 @@ from pathlib import Path
 
 from stream_mcdc_connectors.files.problems import warn
 from stream_mcdc_connectors.nodes.fleet import Fleet
-from stream_mcdc_connectors.nodes.members import Change
-from stream_mcdc_connectors.nodes.reading import Input
 from stream_mcdc_connectors.nodes.reports import Report
-from stream_mcdc_connectors.nodes.rows import Rows
+from stream_mcdc_connectors.nodes.sources.inputs import Input
+from stream_mcdc_connectors.nodes.sources.rows import Rows
+from stream_mcdc_connectors.nodes.tracking.members import Change
 
 SAVE_SECONDS = 5.0
 # New nodes are placed once the input has paused, which ends a round of reports, or after this long anyway.

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.problems import warn
 from stream_mcdc_connectors.files.spreadsheet import escape_column
-from stream_mcdc_connectors.nodes import commands
 from stream_mcdc_connectors.nodes.fleet import Fleet, Group
-from stream_mcdc_connectors.nodes.members import Change
 from stream_mcdc_connectors.nodes.reports import as_number
-from stream_mcdc_connectors.nodes.selection import Selection
-from stream_mcdc_connectors.nodes.tracking import Tracker
+from stream_mcdc_connectors.nodes.scheduling import commands
+from stream_mcdc_connectors.nodes.scheduling.selection import Selection
+from stream_mcdc_connectors.nodes.tracking.members import Change
+from stream_mcdc_connectors.nodes.tracking.tracker import Tracker
 
 _SHOWN_GROUPS, _SHOWN_FEATURES, _SHOWN_VALUES = 20, 8, 4
 

@@ -4,13 +4,13 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
-from stream_mcdc_connectors.nodes import naming, roles
-from stream_mcdc_connectors.nodes.classes import MAY_BE_UNKNOWN, Classes, Facts
 from stream_mcdc_connectors.nodes.fields import Fields
-from stream_mcdc_connectors.nodes.members import Member
-from stream_mcdc_connectors.nodes.readings import HARDWARE_FIELD
+from stream_mcdc_connectors.nodes.grouping import naming, roles
+from stream_mcdc_connectors.nodes.grouping.classes import MAY_BE_UNKNOWN, Classes, Facts
+from stream_mcdc_connectors.nodes.grouping.readings import HARDWARE_FIELD
 from stream_mcdc_connectors.nodes.reports import SOURCE, Record, as_number, exact, rounded
-from stream_mcdc_connectors.nodes.state import TOLERANCE, State
+from stream_mcdc_connectors.nodes.tracking.members import Member
+from stream_mcdc_connectors.nodes.tracking.state import TOLERANCE, State
 from stream_mcdc_connectors.nodes.vocabulary import HARDWARE, SIZES, Meaning, as_gib, meaning_of, words_of
 
 _REMEMBERED = 4096

@@ -15,11 +15,11 @@ from stream_mcdc_connectors.kafka.client.reader import OutOfRange, Reader
 from stream_mcdc_connectors.kafka.client.topics import recreated
 from stream_mcdc_connectors.kafka.decoding.decoder import Decode, Decoder
 from stream_mcdc_connectors.kafka.logs import warn
-from stream_mcdc_connectors.nodes import kubernetes
 from stream_mcdc_connectors.nodes.fields import check
-from stream_mcdc_connectors.nodes.following import Follower
+from stream_mcdc_connectors.nodes.follow.follower import Follower
 from stream_mcdc_connectors.nodes.reports import Record, Report
-from stream_mcdc_connectors.nodes.state import Position
+from stream_mcdc_connectors.nodes.sources.kubernetes import node as kubernetes
+from stream_mcdc_connectors.nodes.tracking.state import Position
 
 GROUP = "stream-mcdc-nodes"  # a consumer must name one; it is never joined
 LOOK_SECONDS = 1.0

@@ -5,8 +5,16 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from stream_mcdc.encoding.values import short
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.nodes import slices
-from stream_mcdc_connectors.nodes.reports import FREE, PREFIX, SOURCE, Record, Report, scheduler_report, whole
+from stream_mcdc_connectors.nodes.reports import (
+    FREE,
+    SOURCE,
+    Record,
+    Report,
+    is_ours,
+    scheduler_report,
+    whole,
+)
+from stream_mcdc_connectors.nodes.sources import slices
 
 AVAILABLE, ACTIVE = "AvailableFeatures", "ActiveFeatures"
 
@@ -51,10 +59,6 @@ _SHORT_STATES = {
     "POW_UP": "POWERING_UP",
     **dict.fromkeys(("DRNG", "DRAINED", "DRAINING"), "DRAIN"),
 }
-
-
-def is_ours(feature: str) -> bool:
-    return feature.startswith(f"{PREFIX}-")
 
 
 def set_fields(pairs: Iterable[tuple[str, str]]) -> Fields:

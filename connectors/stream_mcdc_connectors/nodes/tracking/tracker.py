@@ -8,12 +8,13 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from stream_mcdc_connectors.nodes import migration, outliers, readings
-from stream_mcdc_connectors.nodes.groups import Groups
-from stream_mcdc_connectors.nodes.hardware import Hardware
-from stream_mcdc_connectors.nodes.members import Change, Member
+from stream_mcdc_connectors.nodes.grouping import outliers, readings
 from stream_mcdc_connectors.nodes.reports import DELETED, EXACT, Record, Report
-from stream_mcdc_connectors.nodes.state import Key, State
+from stream_mcdc_connectors.nodes.tracking import migration
+from stream_mcdc_connectors.nodes.tracking.groups import Groups
+from stream_mcdc_connectors.nodes.tracking.hardware import Hardware
+from stream_mcdc_connectors.nodes.tracking.members import Change, Member
+from stream_mcdc_connectors.nodes.tracking.state import Key, State
 
 # A review comes after as many reports as there are nodes, and at least this many.
 _MIN_ROUND = 8

@@ -5,8 +5,8 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from stream_mcdc_connectors.nodes import slices
 from stream_mcdc_connectors.nodes.reports import Record, as_number, whole
+from stream_mcdc_connectors.nodes.sources import slices
 
 NVIDIA, GKE = "nvidia.com/", "cloud.google.com/gke-"
 _AWS = ("karpenter.k8s.aws/instance-", "eks.amazonaws.com/instance-")

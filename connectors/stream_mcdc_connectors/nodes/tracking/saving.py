@@ -6,8 +6,8 @@ from typing import Any
 from stream_mcdc import persistence
 from stream_mcdc.atomic import write_atomically
 from stream_mcdc.errors import ModelFileError
-from stream_mcdc_connectors.nodes import levels, migration, state
-from stream_mcdc_connectors.nodes.tracking import Tracker
+from stream_mcdc_connectors.nodes.tracking import levels, migration, state
+from stream_mcdc_connectors.nodes.tracking.tracker import Tracker
 from stream_mcdc_connectors.state import model_file, saved_file
 
 

@@ -1,0 +1,1 @@
+"""Long runs over a file, a pipe or a topic, and what the commands print."""

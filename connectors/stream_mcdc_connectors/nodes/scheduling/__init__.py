@@ -1,0 +1,1 @@
+"""What a scheduler needs from a fleet: uniform sets of nodes, and labels."""

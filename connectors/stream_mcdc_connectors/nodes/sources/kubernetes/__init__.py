@@ -1,0 +1,1 @@
+"""Kubernetes Node objects as reports."""

@@ -1,0 +1,1 @@
+"""A fleet's state: its nodes and groups, how reports change them, and its file."""
