@@ -12,11 +12,11 @@ from stream_mcdc.core.tables import MASS, present_weight, value_shares
 from stream_mcdc.encoding.codebook import Codebook
 from stream_mcdc.encoding.schema import Kind
 from stream_mcdc.errors import InputError
+from stream_mcdc.naming import MIN_CONTRAST, cluster_names
 
 N_DISTINCTIVE = 8
 N_REPRESENTATIVES = 3
-MIN_CONTRAST = 0.05  # by how much a value's share must exceed its share elsewhere to set a cluster apart
-_SUMMARY_CLUSTERS, _SUMMARY_VALUES, _SUMMARY_TEXT = 20, 3, 40
+_SUMMARY_CLUSTERS = 20
 
 
 class Clusters(NamedTuple):
@@ -40,36 +40,24 @@ class Description(dict[str, Any]):
         if self["n_seen"] and not self.get("structured", True):
             title += "; no cluster structure found"
         largest = sorted(self["clusters"], key=lambda cluster: -cluster["size"])[:_SUMMARY_CLUSTERS]
-        rows = [(str(cluster["id"]), f"{cluster['share']:.1%}", _marks(cluster)) for cluster in largest]
+        rows = [(str(cluster["id"]), f"{cluster['share']:.1%}", cluster["name"]) for cluster in largest]
         left_out = self["n_clusters"] - len(rows)
         return title, rows, f"and {left_out} smaller" if left_out else ""
 
     def __str__(self) -> str:
         title, rows, rest = self._summary()
         return "\n".join(
-            [title, *(f"{id_:>5} {share:>7}  {marks}" for id_, share, marks in rows), rest]
+            [title, *(f"{id_:>5} {share:>7}  {name}" for id_, share, name in rows), rest]
         ).rstrip()
 
     def _repr_html_(self) -> str:
         title, rows, rest = self._summary()
         body = "".join(
-            f"<tr><td>{id_}</td><td>{share}</td><td style='text-align:left'>{escape(marks)}</td></tr>"
-            for id_, share, marks in rows
+            f"<tr><td>{id_}</td><td>{share}</td><td style='text-align:left'>{escape(name)}</td></tr>"
+            for id_, share, name in rows
         )
-        head = "<tr><th>cluster</th><th>share</th><th style='text-align:left'>what sets it apart</th></tr>"
+        head = "<tr><th>cluster</th><th>share</th><th style='text-align:left'>name</th></tr>"
         return f"<div><p>{escape(title)}</p><table>{head}{body}</table><p>{rest}</p></div>"
-
-
-def _marks(cluster: dict[str, Any]) -> str:
-    pairs = [(mark["feature"], mark["value"]) for mark in cluster["distinctive"]] or [
-        *cluster["typical"].items()
-    ]
-    return ", ".join(f"{_printable(name)}: {_printable(value)}" for name, value in pairs[:_SUMMARY_VALUES])
-
-
-def _printable(value: Any) -> str:
-    text = str(value) if str(value).isprintable() else repr(str(value))
-    return text if len(text) <= _SUMMARY_TEXT else text[: _SUMMARY_TEXT - 3] + "..."
 
 
 def level_index(level: Any, n_levels: int) -> int:
@@ -122,6 +110,7 @@ def _profiles(book: Codebook, clusters: Clusters) -> list[dict[str, Any]]:
     in_set = np.flatnonzero(np.isin(feature_of[1:], sets)) + 1  # several items may set a cluster apart
     purity = shares.copy()
     purity[in_set] = np.minimum(inside[in_set], 1)
+    titles = cluster_names(book, tables, clusters.ids, clusters.codes, clusters.labels)
     profiles = []
     for c, id_ in enumerate(clusters.ids.tolist()):
         typical = [v for v in _best_of_each(shares[:, c], feature_of) if present[feature_of[v], c] > 0]
@@ -132,6 +121,7 @@ def _profiles(book: Codebook, clusters: Clusters) -> list[dict[str, Any]]:
         profiles.append(
             {
                 "id": id_,
+                "name": titles[c],
                 "size": float(tables[MASS, c]),
                 "share": float(tables[MASS, c] / max(tables[MASS].sum(), 1e-300)),
                 "parent": None if clusters.parents is None else int(clusters.parents[c]),
