@@ -10,6 +10,8 @@ theme:
   navigation_depth: 2
 
 extra_css: [style.css]
+hooks: [docs/hooks/commands.py]
+exclude_docs: hooks/
 
 validation:
   omitted_files: warn
@@ -43,8 +45,7 @@ plugins:
             show_source: false
 
 nav:
-  - Home: index.md
-  - Getting started: getting-started.md
+  - Getting started: index.md
   - Tutorials:
       - A table: tutorials/table.md
       - A stream with anomalies: tutorials/stream.md
@@ -67,8 +68,8 @@ nav:
       - The paper rerun: paper.md
       - Benchmarks: benchmarks.md
   - Reference:
-      - Public names: reference.md
-      - API: api.md
+      - Python: reference.md
+      - Commands and flags: commands.md
       - Model files and limits: model-files.md
       - Glossary: glossary.md
       - Map of the code: code-map.md

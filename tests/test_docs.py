@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from docs.hooks.commands import on_page_markdown
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # An example marked `<!-- needs: ... -->` is run by the tests that have what it needs.
@@ -19,7 +21,7 @@ def examples(page):
 
 
 def anchors(page):
-    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    titles = re.findall(r"^#+ (.*)", on_page_markdown(page.read_text(encoding="utf-8")), re.MULTILINE)
     return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
