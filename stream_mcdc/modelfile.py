@@ -27,11 +27,11 @@ import msgspec
 import numpy as np
 
 from stream_mcdc.atomic import write_atomically
-from stream_mcdc.encoding.values import order, short
+from stream_mcdc.encoding.values import from_numpy, order, short
 from stream_mcdc.errors import ModelFileError
 
 SIGNATURE = b"\x89MCDC\r\n\x1a"
-VERSION = 2
+VERSION = 3
 _HEADER = struct.Struct("<8sIQ")
 _CHECKSUM_BYTES = 32
 _DTYPES = ("|b1", "|u1", "<u2", "<u4", "<i4", "<i8", "<f4", "<f8")
@@ -127,7 +127,7 @@ def _is_utf8(text: str) -> bool:
 
 def _tagged(value: Any) -> Any:
     if isinstance(value, np.generic):
-        value = value.item()
+        value = from_numpy(value)
     if value is None or isinstance(value, bool | bytes):
         return value
     if isinstance(value, float):

@@ -109,7 +109,7 @@ def resealed(data):
         (lambda data: data[:99] + bytes([data[99] ^ 1]) + data[100:], "checksum"),
         (lambda data: resealed(data[:99] + bytes([data[99] ^ 1]) + data[100:]), "not a model"),
         (lambda data: pickle.dumps({"a": 1}), "not a stream-mcdc model"),
-        (lambda data: resealed(data[:8] + struct.pack("<I", 3) + data[12:]), "version 3.*Upgrade"),
+        (lambda data: resealed(data[:8] + struct.pack("<I", 99) + data[12:]), "version 99.*Upgrade"),
     ],
 )
 def test_a_damaged_file_is_refused(tmp_path, damage, message):

@@ -13,6 +13,7 @@ from stream_mcdc.encoding.builder import build_codebook
 from stream_mcdc.encoding.codebook import Codebook
 from stream_mcdc.encoding.columns import BYTE_VALUES
 from stream_mcdc.encoding.counts import ValueCounts, merged
+from stream_mcdc.encoding.nesting import AllBut
 from stream_mcdc.encoding.schema import Kind, Summary, infer_all
 from stream_mcdc.encoding.settings import Settings
 from stream_mcdc.encoding.values import listed
@@ -52,7 +53,7 @@ def read_training(
     """With `compact` the rows take as little memory as `passes.InMemory` allows."""
     if frames.is_sparse_matrix(X):
         _check_holds_items(X.tocoo(), settings)
-    frame = frames.read(X, settings.ignore)
+    frame = frames.read(X, settings.ignore, whole=settings.whole)
     n, d = frame.n_rows, len(frame.names)
     if not n or not d:
         # scikit-learn's checks look for the second sentence.
@@ -123,7 +124,7 @@ def encode(X: Any, book: Codebook, names: list[Any], model: str) -> np.ndarray:
     """The codes of new rows. Columns go by name, an array's by place; unknown ones are left out."""
     if frames.is_sparse_matrix(X) and book.pool is None:
         X = X.toarray()  # the fit saw zeros as values
-    frame = frames.read(X, _Unknown(book), names, model)
+    frame = frames.read(X, AllBut(book), names, model, whole=book.whole)
     # A record leaves out what it has no value for, but a table that lacks a column is probably a mistake.
     if frame.n_rows and frame.names and not (frames.is_records(X) and frame.columns):
         warn_of_absent(book, frame.names)
@@ -143,15 +144,6 @@ def warn_of_absent(book: Codebook, names: Collection[Hashable]) -> None:
     else:
         return
     warnings.warn(message, MCDCWarning, stacklevel=5)
-
-
-class _Unknown(NamedTuple):
-    """The column names that a codebook lacks."""
-
-    book: Codebook
-
-    def __contains__(self, name: object) -> bool:
-        return name not in self.book
 
 
 def warn_if_fewer(found: int, asked: int | None) -> None:

@@ -17,9 +17,8 @@ from stream_mcdc.encoding.schema import FEW_VALUES, ColumnType, Kind
 from stream_mcdc.encoding.settings import Settings
 from stream_mcdc.encoding.values import key_of, listed, order, short
 from stream_mcdc.errors import InputError, MCDCWarning
+from stream_mcdc.limits import MAX_ITEMS, MAX_VALUES
 
-MAX_VALUES = 4096  # for each feature
-MAX_ITEMS = 50_000  # for each set
 # A row has room for this many times the mean number of items, so that a huge basket costs the rest nothing.
 _ROOM_PER_ITEM, _LEAST_ROOM = 3, 16
 
@@ -34,7 +33,7 @@ def build_codebook(
 
     For a set column, `counts` has its items.
     """
-    book = Codebook(settings.ignore_case)
+    book = Codebook(settings.ignore_case, settings.whole)
     items = [name for name, each in types.items() if each.kind is Kind.ITEM]
     book.left_out = {name: each.reason for name, each in types.items() if each.kind is Kind.ID}
     check_width(len(types) - len(items))
@@ -45,13 +44,7 @@ def build_codebook(
         pool = book.add_pool(types[items[0]].reason, taken=types)
         used[book.pool] = ValueCounts(list(items), np.array([counts[name].counts.sum() for name in items]))
         _add_items(book, pool, book.pool, used[book.pool], n_rows)
-    if book.left_out:
-        warnings.warn(
-            f"Left out as id-like, because the values hardly ever repeat: {listed(book.left_out)}. Ignore "
-            "such a column to silence this, or declare it categorical or numeric to use it.",
-            MCDCWarning,
-            stacklevel=2,
-        )
+    _warn_of_unused(book, used)
     totals = np.zeros(len(book.values))
     for name, feature in book.features.items():
         np.add.at(totals, np.asarray(book.lookup(feature, used[name].values), int), used[name].counts)
@@ -60,6 +53,34 @@ def build_codebook(
     if not totals[1:].any():
         raise InputError("There is nothing to cluster: every column is empty, ignored or id-like.")
     return book, totals
+
+
+def _warn_of_unused(book: Codebook, counts: Mapping[Hashable, ValueCounts]) -> None:
+    """One warning for all the columns that are left out, and one for all that have too many values."""
+    if book.left_out:
+        warnings.warn(
+            f"Left out as id-like, because the values hardly ever repeat: {listed(book.left_out)}. Ignore "
+            "such a column to silence this, or declare it categorical or numeric to use it.",
+            MCDCWarning,
+            stacklevel=3,
+        )
+    n_codes = np.bincount(book.feature_of[1:], minlength=len(book.features))
+    full = [
+        name
+        for name, feature in book.features.items()
+        if _most_values(feature) <= n_codes[feature.index] < len(counts[name].counts)
+    ]
+    if full:
+        warnings.warn(
+            f"There are too many different values in {listed(full)}. The {MAX_VALUES:,} most frequent are "
+            f"used ({MAX_ITEMS:,} for a set), and the others count as missing.",
+            MCDCWarning,
+            stacklevel=3,
+        )
+
+
+def _most_values(feature: Feature) -> int:
+    return MAX_ITEMS if feature.type.kind is Kind.SET else MAX_VALUES
 
 
 def _add_column(
@@ -101,30 +122,19 @@ def _add_column(
 
 
 def _add_items(book: Codebook, feature: Feature, name: Hashable, own: ValueCounts, n_rows: float) -> None:
-    _add_values(book, feature, name, own, keep_single=False, most=MAX_ITEMS)
+    _add_values(book, feature, name, own, keep_single=False)
     room = max(_LEAST_ROOM, math.ceil(_ROOM_PER_ITEM * own.counts.sum() / n_rows))
     feature.room = max(1, min(room, len(own.counts)))
 
 
 def _add_values(
-    book: Codebook,
-    feature: Feature,
-    name: Hashable,
-    own: ValueCounts,
-    keep_single: bool,
-    most: int = MAX_VALUES,
+    book: Codebook, feature: Feature, name: Hashable, own: ValueCounts, keep_single: bool
 ) -> None:
     values: list[Any] = own.plain()
     counts = own.counts
     kept = [j for j in range(len(values)) if keep_single or len(values) <= FEW_VALUES or counts[j] > 1]
     kept.sort(key=lambda j: order(key_of(values[j], book.ignore_case)))
-    if len(kept) > most:
-        warnings.warn(
-            f"Column {short(name)} has {len(values):,} values or more. The {most:,} most frequent are used, "
-            "and the others count as missing.",
-            MCDCWarning,
-            stacklevel=2,
-        )
+    if len(kept) > (most := _most_values(feature)):
         kept = sorted(kept, key=lambda j: -counts[j])[:most]
     for j in kept:
         if name != book.pool or not book.code(feature, values[j]):  # two names may spell one value

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Container, Hashable
+from collections.abc import Container, Hashable, Iterator
 from itertools import chain
 from typing import Any
 
@@ -13,12 +13,12 @@ from stream_mcdc.core.tables import MISSING, Prior, code_dtype, prior_from
 from stream_mcdc.encoding.bins import MAX_BINS, bin_names
 from stream_mcdc.encoding.columns import Column
 from stream_mcdc.encoding.frames import Frame
+from stream_mcdc.encoding.nesting import parents
 from stream_mcdc.encoding.quantities import UNITS, as_float, as_floats
 from stream_mcdc.encoding.schema import ColumnType, Kind
-from stream_mcdc.encoding.values import items_of, key_of
+from stream_mcdc.encoding.values import GOLDEN, items_of, key_of
 
 UNKNOWN = ColumnType(Kind.CATEGORY, "")
-_GOLDEN = 2654435761  # 2^32 over the golden ratio, Knuth's multiplier for hashing
 
 _BLOCK_CELLS, _MIN_BLOCK_ROWS = 2**20, 4096
 _TILE = 32  # rows whose codes stay in the cache while they are filled column by column
@@ -47,7 +47,7 @@ def _fill_sets(rows: np.ndarray, items: np.ndarray, places: np.ndarray, codes: n
             held = np.int64(codes[rows[j], place])
             if item in (MISSING, held):
                 break
-            if held == MISSING or (item * _GOLDEN) & 0xFFFFFFFF < (held * _GOLDEN) & 0xFFFFFFFF:
+            if held == MISSING or (item * GOLDEN) & 0xFFFFFFFF < (held * GOLDEN) & 0xFFFFFFFF:
                 codes[rows[j], place], item = item, held
 
 
@@ -84,8 +84,10 @@ class Codebook:
     Column r of the codes belongs to feature r. A set has further columns, after those of all features.
     """
 
-    def __init__(self, ignore_case: bool) -> None:
+    def __init__(self, ignore_case: bool, whole: frozenset[Hashable] = frozenset()) -> None:
         self.ignore_case = ignore_case
+        self.whole = whole  # the fields that are not flattened
+        self.is_from_old_format = False  # whether it was first saved in format 1 or 2
         self.features: dict[Hashable, Feature] = {}
         self.values: list[Any] = [None]  # [code]: the spelling to show
         self.pool: Hashable = None  # the name of the set whose items are columns of the data, if any are
@@ -118,6 +120,10 @@ class Codebook:
         return name in self.features or (
             self.pool is not None and bool(self.code(self.features[self.pool], name))
         )
+
+    def __iter__(self) -> Iterator[Hashable]:
+        """The names of the columns that it reads."""
+        return chain(self.features, () if self.pool is None else self.features[self.pool].codes)
 
     def prior(self, totals: np.ndarray) -> Prior:
         """The prior for data whose single table is `totals`, with the features' weights and orders."""
@@ -161,7 +167,8 @@ class Codebook:
 
     def select(self, codes: np.ndarray, features: np.ndarray) -> "Codebook":
         """A codebook with only the marked codes and features, in the same order."""
-        book, new_code = Codebook(self.ignore_case), (np.cumsum(codes) - 1).tolist()
+        book, new_code = Codebook(self.ignore_case, self.whole), (np.cumsum(codes) - 1).tolist()
+        book.is_from_old_format = self.is_from_old_format
         for name, old in self.features.items():
             if features[old.index]:
                 new = book.add_feature(name)
@@ -293,6 +300,8 @@ class Codebook:
                 for f in self.features.values()
             ],
             "pool": self.pool,
+            "whole": self.whole,
+            "is_from_old_format": self.is_from_old_format,
             "left_out": self.left_out,
             "values": self.values,
             "feature_of": self.feature_of,
@@ -329,6 +338,11 @@ class Codebook:
             )
             if book.pool is not None and book.features[book.pool].type.kind is not Kind.SET:
                 raise ValueError("the items belong to no set")
+        if "whole" in state:
+            book.whole, book.is_from_old_format = frozenset(state["whole"]), bool(state["is_from_old_format"])
+        else:  # these formats took a dict for one value, unless a command had flattened it
+            taught = frozenset([*book.features, *book.left_out]) - {book.pool}
+            book.whole, book.is_from_old_format = taught.difference(*map(parents, taught)), True
         return book
 
     def _restore_details(

@@ -2,7 +2,7 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ import narwhals as nw
 import numpy as np
 
 from stream_mcdc.core.jit import kernel
+from stream_mcdc.encoding.nesting import is_list_of_dicts
 from stream_mcdc.encoding.values import are_plain_texts, plain
 
 BYTE_VALUES = 256  # an index into no more values than this takes one byte a cell
@@ -19,11 +20,12 @@ BYTE_VALUES = 256  # an index into no more values than this takes one byte a cel
 class Declared(NamedTuple):
     """What a column's own type says of it."""
 
-    kind: str  # "category", "ordered" or "item"
+    kind: str  # "category", "ordered", "item" or "nested"
     order: tuple[Any, ...] = ()  # the values of an ordered one, from low to high
 
 
 CATEGORICAL, ITEM = Declared("category"), Declared("item")
+NESTED = Declared("nested")  # the cells hold dicts and are as they came: `frames` opens them
 
 
 @dataclass(slots=True)
@@ -85,6 +87,8 @@ def from_cells(cells: Sequence[Any], name: Hashable) -> Column:
     try:
         numbered = list(map(places.__getitem__, cells))
     except TypeError:
+        if any(isinstance(cell, Mapping) or is_list_of_dicts(cell) for cell in cells):
+            return Column(list(cells), declared=NESTED)
         return from_cells([plain(cell, name) for cell in cells], name)
     if len(places) <= BYTE_VALUES:
         return from_distinct(list(places), np.frombuffer(bytearray(numbered), np.uint8), name)

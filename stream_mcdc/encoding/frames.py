@@ -1,8 +1,8 @@
 """Every kind of input as one `Frame` of columns, checked against the limits."""
 
 import sys
+from collections import Counter
 from collections.abc import Callable, Collection, Container, Hashable, Mapping, Sequence
-from itertools import chain
 from typing import Any, NamedTuple
 
 import narwhals as nw
@@ -11,14 +11,17 @@ import numpy as np
 from stream_mcdc.encoding.columns import (
     BYTE_VALUES,
     ITEM,
+    NESTED,
     Column,
     from_cells,
     from_pandas,
     from_series,
     from_vector,
 )
-from stream_mcdc.encoding.values import MAX_FEATURES, MAX_TEXT, are_plain_texts, plain, short
+from stream_mcdc.encoding.nesting import SCALARS, flatten, is_list_of_dicts, pairs_of, used_names
+from stream_mcdc.encoding.values import are_plain_texts, is_missing, plain, short
 from stream_mcdc.errors import InputError
+from stream_mcdc.limits import MAX_FEATURES, MAX_NAME_CHARS
 
 _BLOCK_CELLS = 2**17  # a block of an array that stays in the cache while it is transposed
 _RECENT_CELLS = 2**20  # a larger frame is not held on to
@@ -59,18 +62,33 @@ def read(
     names: Sequence[Hashable] | None = None,
     model: str = "the model",
     recent: dict[Hashable, tuple[Any, Column]] | None = None,
+    whole: Container[Hashable] = (),
 ) -> Frame:
     """Read records, a dict of columns, a data frame, an array or a sparse matrix.
 
     `names` are for an array's columns, and `model` for messages. With the same `recent` in each call, a
     frame that is first labelled and then learned is read once.
+    Dicts are flattened, except in the fields `whole`.
     """
+    if is_records(X):
+        return read_records(X, ignore, whole)
+    frame = _read_table(X, ignore, names, model, recent)
+    if ignore and len(used := used_names(dict.fromkeys(frame.names), ignore, whole)) < len(frame.columns):
+        frame = frame._replace(columns={name: frame.columns[name] for name in used if name in frame.columns})
+    return _opened(frame, ignore, whole) if _is_nested(frame) else frame
+
+
+def _read_table(
+    X: Any,
+    ignore: Container[Hashable],
+    names: Sequence[Hashable] | None,
+    model: str,
+    recent: dict[Hashable, tuple[Any, Column]] | None,
+) -> Frame:
     if is_sparse_matrix(X):
         return _read_sparse(X, ignore, _array_names(X.shape, names, model))
     if isinstance(X, Frame):
         return X._replace(columns={name: column for name, column in X.columns.items() if name not in ignore})
-    if is_records(X):
-        return read_records(X, ignore)
     if isinstance(X, Mapping):
         return _read_mapping(X, ignore)
     if nw.dependencies.is_pandas_dataframe(X):
@@ -134,54 +152,112 @@ def _dense(
 
 def check_width(n_fields: int) -> None:
     if n_fields > MAX_FEATURES:
-        raise InputError(f"The data has {n_fields:,} fields, and the limit is {MAX_FEATURES:,}.")
+        raise InputError(
+            f"The data has {n_fields:,} fields, and the limit is {MAX_FEATURES:,}. Each key of a nested dict "
+            "counts as a field, unless the dict is ignored or declared a set."
+        )
 
 
 def _check_names(names: Collection[Hashable]) -> None:
     for name in () if are_plain_texts(names) else names:
-        if isinstance(name, str) and len(name) > MAX_TEXT:
-            raise InputError(f"The field name {short(name)} is longer than the limit of {MAX_TEXT:,}.")
+        if isinstance(name, str) and len(name) > MAX_NAME_CHARS:
+            raise InputError(f"The field name {short(name)} is longer than the limit of {MAX_NAME_CHARS:,}.")
 
 
-def plain_record(record: Any, ignore: Container[Hashable]) -> dict[Hashable, Any]:
-    """A checked copy of one record, without its ignored fields."""
+def plain_record(record: Any, ignore: Container[Hashable], whole: Container[Hashable] = ()) -> dict[Any, Any]:
+    """A checked and flattened copy of one record, without its ignored fields and those nested in them.
+
+    >>> plain_record({"gpu": {"model": "A100"}, "owner": {"id": 7}, "ports": [80]}, ignore={"owner"})
+    {'gpu.model': 'A100', 'ports': (80,)}
+    """
+    return _plain_fields(_flat(record, ignore, whole), ignore, whole)
+
+
+def _flat(record: Any, ignore: Container[Hashable], whole: Container[Hashable]) -> Mapping[Any, Any]:
     if type(record) is not dict and not isinstance(record, Mapping):
         raise InputError(f"A record must be a dict of field names and values, not {short(record)}.")
     check_width(len(record))
+    if not SCALARS.issuperset(map(type, record.values())):
+        check_width(len(record := flatten(record, whole, ignore)))
     _check_names(record)
-    if are_plain_texts(record.values()):
-        return (
-            {name: value for name, value in record.items() if name not in ignore} if ignore else dict(record)
-        )
-    return {name: plain(value, name) for name, value in record.items() if name not in ignore}
+    return record
 
 
-def read_uniform(records: Sequence[Any], ignore: Container[Hashable]) -> Frame | None:
-    """Records that all have the same fields, as dense columns; None for others."""
+def _plain_fields(
+    flat: Mapping[Any, Any], ignore: Container[Hashable], whole: Container[Hashable]
+) -> dict[Any, Any]:
+    used = {name: flat[name] for name in used_names(flat, ignore, whole)} if ignore else dict(flat)
+    if not are_plain_texts(used.values()):
+        for name, value in used.items():
+            opens = type(value) not in SCALARS and name not in whole and is_list_of_dicts(value)
+            used[name] = pairs_of(value, name) if opens else plain(value, name)
+    return used
+
+
+def read_records(records: Sequence[Any], ignore: Container[Hashable], whole: Container[Hashable]) -> Frame:
+    return _read_uniform(records, ignore, whole) or _read_varied(records, ignore, whole)
+
+
+def _read_uniform(
+    records: Sequence[Any], ignore: Container[Hashable], whole: Container[Hashable]
+) -> Frame | None:
+    """Flat records that all have the same fields, as dense columns; None for others."""
     if set(map(type, records)) != {dict} or len(set(map(len, records))) != 1:
         return None
+    unused = records[0].keys() - used_names(records[0], ignore, whole)
     try:
-        return _dense(
+        frame = _dense(
             len(records),
             list(records[0]),
-            ignore,
+            unused,
             lambda _, name: from_cells([r[name] for r in records], name),
         )
     except KeyError:
         return None
+    # Where one record has an ignored field, another may have one that is used.
+    is_uniform = all(name in record for name in unused for record in records)
+    return frame if is_uniform and not _is_nested(frame) else None
 
 
-def read_records(records: Sequence[Any], ignore: Container[Hashable]) -> Frame:
-    if frame := read_uniform(records, ignore):
-        return frame
+def _read_varied(records: Sequence[Any], ignore: Container[Hashable], whole: Container[Hashable]) -> Frame:
     found: dict[Hashable, tuple[list[Any], list[int]]] = {}
+    names: dict[Hashable, None] = {}
     for row, record in enumerate(records):
-        for name, value in plain_record(record, ignore).items():
+        flat = _flat(record, ignore, whole)
+        names.update(dict.fromkeys(flat))
+        for name, value in _plain_fields(flat, ignore, whole).items():
             values, rows = found.get(name) or found.setdefault(name, ([], []))
             values.append(value)
             rows.append(row)
     columns = {name: Column(values, None, rows) for name, (values, rows) in found.items()}
-    return Frame(len(records), columns, list(dict.fromkeys(chain.from_iterable(records))))
+    return Frame(len(records), columns, list(names))
+
+
+def _is_nested(frame: Frame) -> bool:
+    return any(column.declared is NESTED for column in frame.columns.values())
+
+
+def _opened(frame: Frame, ignore: Container[Hashable], whole: Container[Hashable]) -> Frame:
+    """With a sparse column for each field of the dicts in its cells."""
+    columns: dict[Hashable, Column] = {}
+    names: list[Hashable] = []
+    for name in frame.names:
+        column = frame.columns.get(name)
+        if column is None or column.declared is not NESTED:
+            inner = Frame(frame.n_rows, {} if column is None else {name: column}, [name])
+        else:
+            records = [{} if _is_blank(cell) else {name: cell} for cell in column.values]
+            inner = _read_varied(records, ignore, whole)
+        columns.update(inner.columns)
+        names += inner.names
+    for name, n in Counter(names).most_common(1):
+        if n > 1:
+            raise InputError(f"The field {short(name)} occurs twice once nested objects are flattened.")
+    return Frame(frame.n_rows, columns, names)
+
+
+def _is_blank(cell: Any) -> bool:
+    return not isinstance(cell, Collection) and is_missing(cell)
 
 
 def _read_mapping(X: Mapping[Any, Any], ignore: Container[Hashable]) -> Frame:

@@ -16,6 +16,7 @@ Unit = Literal["number", "time", "duration"]
 UNITS: tuple[Unit, ...] = ("number", "time", "duration")
 
 _EPOCH = dt.datetime(1970, 1, 1)
+_LATEST = 1e11
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 
@@ -35,6 +36,28 @@ def as_float(value: Any, unit: Unit) -> float:
     """NaN if it is no value of that unit. Among times and durations, a number counts seconds."""
     seconds = math.nan if unit == "number" else _time(value) if unit == "time" else _duration(value)
     return values.as_number(value) if math.isnan(seconds) else seconds
+
+
+def as_seconds(time: Any) -> float:
+    """A record's time as seconds from 1970, or NaN if it is no time. A time without a zone is in UTC.
+
+    >>> as_seconds("171"), as_seconds(1_700_000_000_500), as_seconds("1970-01-01T00:01:00")
+    (171.0, 1700000000.5, 60.0)
+    """
+    value = values.from_numpy(time) if isinstance(time, np.generic) else time
+    number = math.nan if values.is_missing(value) else as_float(value, "time")
+    if math.isnan(number) and isinstance(value, str):
+        number = _iso_time(value)
+    if abs(number) < _LATEST:
+        return number
+    return float(scaled_to_seconds(number)) if math.isfinite(number) else math.nan
+
+
+def scaled_to_seconds(numbers: Any) -> Any:
+    """Times beyond the year 5000 are taken for milliseconds, microseconds or nanoseconds."""
+    return numbers / 1000.0 ** np.searchsorted(
+        [_LATEST, _LATEST * 1e3, _LATEST * 1e6], np.abs(numbers), "right"
+    )
 
 
 def as_floats(cells: Sequence[Any] | np.ndarray, unit: Unit) -> np.ndarray:
@@ -63,14 +86,16 @@ def as_text(number: float, unit: Unit) -> str:
     return f"{number:.15g}"
 
 
+def _iso_time(text: str) -> float:
+    try:
+        return _time(dt.datetime.fromisoformat(text))
+    except ValueError:
+        return math.nan
+
+
 def _time(value: Any) -> float:
     if isinstance(value, str):
-        if not _ISO_DATE.match(value):
-            return math.nan
-        try:
-            value = dt.datetime.fromisoformat(value)
-        except ValueError:
-            return math.nan
+        return _iso_time(value) if _ISO_DATE.match(value) else math.nan
     if hasattr(value, "start_time"):  # pandas' Period
         value = value.start_time
     if isinstance(value, dt.datetime):

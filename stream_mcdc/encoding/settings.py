@@ -1,6 +1,5 @@
 """What the user says about columns."""
 
-import difflib
 import math
 import numbers
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
@@ -9,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stream_mcdc.encoding.nesting import parents
 from stream_mcdc.encoding.quantities import as_floats, unit_of
-from stream_mcdc.encoding.values import plain, short
+from stream_mcdc.encoding.values import did_you_mean, plain, short
 from stream_mcdc.errors import InputError
 
 Names = Iterable[Hashable] | None
@@ -74,12 +74,20 @@ class Settings(NamedTuple):
             if both := kinds[one] & kinds[other]:
                 raise InputError(f"Column {short(min(both, key=str))} is declared both {one} and {other}.")
 
+    @property
+    def whole(self) -> frozenset[Hashable]:
+        """The fields that a setting names. A dict in one of them is one value, and is not flattened."""
+        return frozenset().union(*(getattr(self, setting) for setting in NAMING if setting != "ignore"))
+
     def check_names(self, names: Collection[Hashable]) -> None:
         """Refuse a setting for a column that the data does not have."""
         for setting in NAMING:
             for name in sorted(set(getattr(self, setting)).difference(names), key=str):
-                close = difflib.get_close_matches(str(name), [str(each) for each in names], 1)
-                hint = f" Did you mean {short(close[0])}?" if close else ""
+                if setting == "ignore" and (
+                    not self.ignore.isdisjoint(parents(name)) or any(name in parents(each) for each in names)
+                ):
+                    continue
+                hint = did_you_mean(name, names)
                 raise InputError(f"{setting} names the column {short(name)}, which the data lacks.{hint}")
 
 

@@ -1,20 +1,27 @@
 """What a single cell means: missing, a number or a category, and which spellings are one value."""
 
+import difflib
+import hashlib
+import heapq
 import math
 import numbers
 import re
 import sys
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+import zlib
+from bisect import bisect_right
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
+from itertools import accumulate, count
 from typing import Any
 
 import numpy as np
 
 from stream_mcdc.errors import InputError
+from stream_mcdc.limits import MAX_DEPTH, MAX_KEPT_SIZE, MAX_LIST_ITEMS, MAX_TEXT_CHARS
 
-MAX_FEATURES = 10_000
-MAX_TEXT = 10_000
-MAX_DEPTH = 32
+GOLDEN = 2654435761  # 2^32 over the golden ratio, Knuth's multiplier for hashing
+_KEPT_START, _KEPT_END = 1000, 300  # characters of a long text
+_KEPT_ITEMS = 256  # of a long list
 
 _TRUTHS = {"true": True, "True": True, "TRUE": True, "false": False, "False": False, "FALSE": False}
 _NUMBER_STARTS = frozenset("-0123456789")
@@ -38,48 +45,51 @@ def is_missing(value: Any) -> bool:
 def are_plain_texts(values: Collection[Any]) -> bool:
     """A quick test that all are text, none missing and none too long. False only calls for a closer look."""
     try:
-        is_short = len("".join(values)) <= MAX_TEXT or max(map(len, values)) <= MAX_TEXT
+        is_short = len("".join(values)) <= MAX_KEPT_SIZE or max(map(len, values)) <= MAX_KEPT_SIZE
         return is_short and all(values)
     except TypeError:
         return False
 
 
 def plain(value: Any, name: Hashable) -> Any:
-    """A cell of field `name` as a hashable Python value, None if it is missing. Refuses what is too large."""
+    """A cell of field `name` as a hashable Python value of bounded size, or None if it is missing.
+
+    A large value is shortened, in the same way in every process. One past the limits is refused.
+    """
     kind = type(value)
-    if kind is str and len(value) <= MAX_TEXT:
+    if kind is str and len(value) <= MAX_KEPT_SIZE:
         return value or None
-    if kind is float or (kind is int and value.bit_length() <= MAX_TEXT):
+    if value is None or kind is bool or kind is float or (kind is int and value.bit_length() <= 64):
         return value if value == value else None
-    if kind is list and are_plain_texts(value) and sum(map(len, value)) <= MAX_TEXT:
+    is_short_list = kind is list and len(value) <= MAX_KEPT_SIZE and are_plain_texts(value)
+    if is_short_list and sum(map(len, value)) <= MAX_KEPT_SIZE:
         return tuple(value)
-    frozen = _frozen(value, name, MAX_DEPTH)
-    if (size := _size(frozen)) > MAX_TEXT:
+    return _frozen(value, name, MAX_DEPTH, count(1))
+
+
+def _check_size(size: int, limit: int, what: str, name: Hashable) -> None:
+    if size > limit:
         raise InputError(
-            f"A value of field {short(name)} has length {size:,}, and the limit is {MAX_TEXT:,}. "
+            f"A value of field {short(name)} has {size:,} {what}, and the limit is {limit:,}. "
             "Shorten it, or ignore the field."
         )
-    return frozen
 
 
-def _frozen(value: Any, name: Hashable, depth: int) -> Any:
+def _frozen(value: Any, name: Hashable, depth: int, n_read: Iterator[int]) -> Any:
     if depth < 0:
         raise InputError(f"A value of field {short(name)} is nested more than {MAX_DEPTH} deep.")
-    if isinstance(value, np.datetime64):
-        value = value.astype("datetime64[us]")
-    if isinstance(value, np.timedelta64):
-        value = value.astype("timedelta64[us]")
+    _check_size(next(n_read), MAX_LIST_ITEMS, "items or more", name)
+    if isinstance(value, np.ndarray):
+        _check_size(value.size, MAX_LIST_ITEMS, "items", name)
     if isinstance(value, np.generic | np.ndarray):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return tuple(_frozen(item, name, depth - 1) for item in value)
-    if isinstance(
-        value, Mapping | set | frozenset
-    ):  # a dict freezes to a set of pairs, and those are no level
-        items = value.items() if isinstance(value, Mapping) else value
-        return frozenset(_frozen(item, name, depth - (not isinstance(item, tuple))) for item in items)
-    if isinstance(value, bytearray):
-        return bytes(value)
+        value = from_numpy(value)
+    if isinstance(value, str | bytes | bytearray):
+        _check_size(len(value), MAX_TEXT_CHARS, "characters", name)
+        return _shortened(bytes(value) if isinstance(value, bytearray) else value)
+    if isinstance(value, list | tuple | Mapping | set | frozenset):
+        return _frozen_items(value, name, depth, n_read)
+    if isinstance(value, int):
+        _check_size(_size(value), MAX_KEPT_SIZE, "digits or so", name)
     if isinstance(value, complex):
         raise InputError(f"Complex data not supported: field {short(name)} holds {value}.")
     if is_missing(value):
@@ -94,9 +104,60 @@ def _frozen(value: Any, name: Hashable, depth: int) -> Any:
     return value
 
 
+def from_numpy(value: np.generic | np.ndarray) -> Any:
+    """As Python values. NumPy itself would turn times in nanoseconds into integers."""
+    if value.dtype.kind in "Mm":
+        value = value.astype(f"{value.dtype.kind}8[us]")
+    return value.tolist()
+
+
+def _shortened(text: Any) -> Any:
+    """Both ends of a long text stay readable, and a digest between them tells it from others."""
+    if len(text) <= MAX_KEPT_SIZE:
+        return None if isinstance(text, str) and not text else text
+    is_bytes = isinstance(text, bytes)
+    digest = hashlib.sha256(text if is_bytes else text.encode(errors="surrogatepass")).hexdigest()
+    middle = f" [...{digest[:32]}...] "
+    return text[:_KEPT_START] + (middle.encode() if is_bytes else middle) + text[-_KEPT_END:]
+
+
+def _frozen_items(value: Any, name: Hashable, depth: int, n_read: Iterator[int]) -> Any:
+    """A list as a tuple, a set as a frozenset, and a dict as a frozenset of its pairs."""
+    _check_size(len(value), MAX_LIST_ITEMS, "items", name)
+    is_list, items = isinstance(value, list | tuple), value.items() if isinstance(value, Mapping) else value
+    if len(value) > MAX_KEPT_SIZE:
+        if isinstance(value, Mapping):
+            items = [(key, value[key]) for key in _sample(value)]
+        else:
+            is_flat = not is_list or set(map(type, value)) <= {str, int, float, bool, type(None)}
+            items = _sample(set(value)) if is_flat else value[:_KEPT_ITEMS]
+    # The pairs of a dict are not a level of nesting.
+    frozen = [_frozen(item, name, depth - (is_list or not isinstance(item, tuple)), n_read) for item in items]
+    if sum(map(_size, frozen)) > MAX_KEPT_SIZE:
+        frozen = _sample(set(frozen))
+        frozen = frozen[: max(1, bisect_right(list(accumulate(map(_size, frozen))), MAX_KEPT_SIZE))]
+    return tuple(frozen) if is_list else frozenset(frozen)
+
+
+def _sample(items: Iterable[Any]) -> list[Any]:
+    """The items with the lowest hashes, so that lists which share most items share most of the sample."""
+    hashes = {item: _stable_hash(item) for item in items if not is_missing(item)}
+    highest = max(heapq.nsmallest(_KEPT_ITEMS, hashes.values()), default=0)
+    lowest = [item for item, own in hashes.items() if own <= highest]
+    return sorted(lowest, key=lambda item: (hashes[item], order(item)))[:_KEPT_ITEMS]
+
+
+def _stable_hash(item: Any) -> int:
+    """Python's own hash of a text differs from one process to the next."""
+    if isinstance(item, int | float):
+        return hash(item) * GOLDEN & 0xFFFFFFFF
+    text = item[:MAX_KEPT_SIZE] if isinstance(item, str) else repr(order(item))
+    return zlib.crc32(text.encode(errors="surrogatepass")) * GOLDEN & 0xFFFFFFFF
+
+
 def _size(value: Any) -> int:
     if isinstance(value, tuple | frozenset):
-        return sum(_size(item) for item in value)
+        return sum(map(_size, value)) or 1
     if isinstance(value, int):
         return value.bit_length() // 3 + 1
     return len(value) if isinstance(value, str | bytes) else 1
@@ -176,3 +237,14 @@ def listed(values: Iterable[Any], most: int = 5) -> str:
     """The first few values, for a message."""
     quoted = [short(value) for value in values]
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
+
+
+def did_you_mean(typed: Any, known: Iterable[Any]) -> str:
+    """A sentence to append to a message, with its leading space, if one of `known` is spelled much alike.
+
+    >>> did_you_mean("Colour", ["size", "color"])
+    " Did you mean 'color'?"
+    """
+    by_folded = {str(each).casefold(): each for each in known}
+    close = difflib.get_close_matches(" ".join(str(typed).casefold().split()), by_folded, n=1)
+    return f" Did you mean {short(by_folded[close[0]])}?" if close else ""

@@ -20,7 +20,8 @@ from stream_mcdc.encoding.frames import Frame, plain_record
 from stream_mcdc.encoding.packer import Packer, packer
 from stream_mcdc.encoding.quantities import as_float, as_floats
 from stream_mcdc.encoding.schema import Kind
-from stream_mcdc.encoding.values import MAX_FEATURES, items_of, key_of, order, plain
+from stream_mcdc.encoding.values import items_of, key_of, order, plain
+from stream_mcdc.limits import MAX_FEATURES
 from stream_mcdc.online.columns import MAX_CODES, first_type
 from stream_mcdc.online.state import StreamState
 
@@ -97,7 +98,7 @@ class Encoder:
         )
 
     def checked(self, record: Any) -> dict[Hashable, Any]:
-        return plain_record(record, self._settings.ignore)
+        return plain_record(record, self._settings.ignore, self._state.book.whole)
 
     def to_label(self, record: Any) -> bytes:
         """The cells of a record that `quick` turned down, mostly for a new value, which is left out."""

@@ -54,7 +54,9 @@ class Chunk:
         if frames.is_records(X):
             self._records = X
         else:
-            frame = frames.read(X, config.columns.ignore - {self._field}, names, recent=recent)
+            frame = frames.read(
+                X, config.columns.ignore - {self._field}, names, recent=recent, whole=stream.state.book.whole
+            )
             self._declared = {name: each.declared for name, each in frame.columns.items() if each.declared}
             if frame.is_sparse:
                 self._records = frame.records()

@@ -7,7 +7,6 @@ import numpy as np
 
 from stream_mcdc.core.tables import MISSING
 from stream_mcdc.encoding.bins import ordered_edges
-from stream_mcdc.encoding.builder import MAX_ITEMS, MAX_VALUES
 from stream_mcdc.encoding.codebook import Codebook, Feature
 from stream_mcdc.encoding.columns import Declared
 from stream_mcdc.encoding.counts import ValueCounts
@@ -15,6 +14,7 @@ from stream_mcdc.encoding.quantities import as_floats
 from stream_mcdc.encoding.schema import FEW_VALUES, MIN_ID_VALUES, ColumnType, Kind, Summary, infer, infer_all
 from stream_mcdc.encoding.values import key_of, short
 from stream_mcdc.errors import InputError
+from stream_mcdc.limits import MAX_ITEMS, MAX_VALUES
 from stream_mcdc.online.change_types import Change, Recode, Retype
 from stream_mcdc.online.state import StreamState
 

@@ -41,7 +41,7 @@ _NO_ANSWERS = np.zeros((0, 4))
 class StreamState:
     def __init__(self, config: Config, tuning: Tuning, seed: int) -> None:
         self.config, self.tuning, self.seed = config, tuning, seed
-        self.book = Codebook(config.columns.ignore_case)
+        self.book = Codebook(config.columns.ignore_case, config.columns.whole)
         self.identity = Identity()
         self.notices: deque[str] = deque(maxlen=100)  # warnings, held until the model is consistent again
         self.coarser = np.zeros((0, 0), np.int64)  # the labels of the coarser levels, by slot

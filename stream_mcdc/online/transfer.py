@@ -149,7 +149,7 @@ def add_shard(stream: Stream, other: Stream) -> None:
 
 def _common_book(ours: StreamState, theirs: StreamState) -> Codebook:
     """All values of both. A feature that is numeric in either gets bins from both reservoirs."""
-    book = Codebook(ours.book.ignore_case)
+    book = Codebook(ours.book.ignore_case, ours.book.whole)
     book.pool = ours.book.pool or theirs.book.pool
     for name in {**ours.book.features, **theirs.book.features}:
         owners = [state for state in (ours, theirs) if name in state.book.features]

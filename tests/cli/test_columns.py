@@ -154,7 +154,7 @@ def test_spreadsheet_dates_are_pointed_out_and_read_on_request(cli, typed, tmp_p
 def test_nesting_of_32_is_read_and_deeper_is_a_bad_row(cli, fleet, tmp_path, command, nest):
     def run(depth, *flags):
         value = "x"
-        for _ in range(depth - isinstance(nest(0), dict)):  # The record is itself an object.
+        for _ in range(depth):
             value = nest(value)
         records = [*fleet.records[:99], fleet.records[99] | {"deep": value}, *fleet.records[100:]]
         (tmp_path / "in.jsonl").write_text("\n".join(map(json.dumps, records)))
@@ -167,7 +167,7 @@ def test_nesting_of_32_is_read_and_deeper_is_a_bad_row(cli, fleet, tmp_path, com
 
 def test_fit_names_the_line_of_a_value_that_is_too_long_unless_it_is_ignored(cli, fleet, write_csv):
     write_csv(
-        "long.csv", [*fleet.records[:700], fleet.records[0] | {"f3": "x" * 20_000}, *fleet.records[700:]]
+        "long.csv", [*fleet.records[:700], fleet.records[0] | {"f3": "x" * 10_000_001}, *fleet.records[700:]]
     )
     assert "line 702" in cli("fit", "long.csv").error
     assert adjusted_rand_score(cli("fit", "long.csv", "--bad-rows", "skip").labels, fleet.groups) > 0.98

@@ -46,7 +46,7 @@ def test_a_file_that_is_not_a_plain_model_is_never_overwritten(cli, fleet, tmp_p
 
 
 def test_a_row_that_the_model_refuses_is_named_by_line(cli, fleet, write_csv, tmp_path):
-    records = [*fleet.records[:700], fleet.records[0] | {"f3": "x" * 20_000}, *fleet.records[700:]]
+    records = [*fleet.records[:700], fleet.records[0] | {"f3": "x" * 10_000_001}, *fleet.records[700:]]
     write_csv("long.csv", records)
     stopped = cli("stream", "long.csv", "--model", "m")
     assert "line 702" in stopped.error

@@ -82,8 +82,8 @@ def test_the_parted_frame_feeds_further_work(client, tmp_path):
 
 
 def test_a_workers_complaint_reaches_the_caller(client):
-    with pytest.raises(InputError, match="A value of field 'note' has length 20,000"):
-        fit(MCDC(), scattered(pd.DataFrame({"note": ["a"] * 99 + ["x" * 20_000]})))
+    with pytest.raises(InputError, match="A value of field 'note' has 10,000,001 char"):
+        fit(MCDC(), scattered(pd.DataFrame({"note": ["a"] * 99 + ["x" * 10_000_001]})))
 
 
 def test_the_commands_use_the_cluster(cluster, cli, tmp_path):

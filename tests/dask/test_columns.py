@@ -99,7 +99,7 @@ def test_numbers_fall_into_the_same_bins(name):
     frame = pd.DataFrame({"x": NUMBERS[name](np.random.default_rng(0))})
     ours, whole = both_books(pieces_of(frame, 9))
     assert ours.features["x"].codes.keys() == whole.features["x"].codes.keys()
-    codes = [book.encode(_read(frame, ["x"]))[:, 0] for book in (ours, whole)]
+    codes = [book.encode(_read(frame, (), ()))[:, 0] for book in (ours, whole)]
     assert np.mean(codes[0] == codes[1]) > 0.98
 
 

@@ -2,9 +2,9 @@ import json
 
 import pytest
 
+from stream_mcdc.encoding.nesting import flatten
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files import open_table
-from stream_mcdc_connectors.files.flatten import flatten
 
 pytestmark = pytest.mark.usefixtures("any_chunking")
 

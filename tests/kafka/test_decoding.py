@@ -103,7 +103,7 @@ def test_nested_messages_of_one_shape_take_the_fast_path():
 
 
 def test_one_record_past_the_models_limits_is_found_among_columns():
-    values = [b'{"a": "%s"}' % (b"x" * (10_001 if index == 70 else 1)) for index in range(100)]
+    values = [b'{"a": "%s"}' % (b"x" * (10_000_001 if index == 70 else 1)) for index in range(100)]
     model, outbox = label_and_learn(decoder()(messages(*values)))
     assert model.n_seen == 99
     assert [json.loads(label)["offset"] for run in outbox.runs for label in run.values()] == [

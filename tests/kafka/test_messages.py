@@ -48,7 +48,7 @@ def test_a_path_of_ones_own_is_saved_and_labellers_follow_it(lab):
     dead = lab.topic("dead")
     lab.send(lab.input, [{"site": "x", "data": {"hosts": records(3, seed=seed)}} for seed in range(100)])
     lab.to_end("learn", records="data.hosts")
-    good, too_long = records(1)[0], {"kind": "x" * 10_001}
+    good, too_long = records(1)[0], {"x" * 10_001: "kind"}
     lab.send(lab.input, [{"data": {"hosts": [too_long, good, too_long]}}])
 
     assert lab.to_end("learn").model.n_seen == 301

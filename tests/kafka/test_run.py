@@ -122,7 +122,7 @@ def test_unusable_messages_go_to_the_dead_letter_topic_with_their_bytes_and_the_
         b"{}": "no field",
         b"\x00\x00\x00\x00\x01\x02a": "--schema-registry",
         None: "tombstone",
-        json.dumps({"kind": "x" * 10_001}).encode(): "10,000",
+        json.dumps({"x" * 10_001: "kind"}).encode(): "10,000",
     }
     lab.feed(300)
     lab.send(lab.input, reasons, headers=[("trace", b"7")])

@@ -232,8 +232,8 @@ def test_a_failing_subscriber_costs_no_record():
 @pytest.mark.parametrize(
     ("bad", "message"),
     [
-        ({"f0": "x" * 10_001}, "'f0' has length 10,001"),
-        ({"f0": [["x" * 6000]] * 2}, "length 12,000"),
+        ({"f0": "x" * 10_000_001}, "'f0' has 10,000,001 characters"),
+        ({"f0": [[0] * 1_000_001]}, "1,000,001 items"),
         ({"x" * 10_001: 1}, "field name"),
         (dict.fromkeys(range(10_001), 1), "10,001 fields"),
         ("text", "must be a dict"),

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from stream_mcdc.encoding.nesting import is_under
 from stream_mcdc_connectors.cli.notes import Notes
 from stream_mcdc_connectors.cli.options import Reading
 from stream_mcdc_connectors.cli.refusals import accepted
 from stream_mcdc_connectors.cli.terminal import progress, say
 from stream_mcdc_connectors.files import dates
 from stream_mcdc_connectors.files.batch import Batch
-from stream_mcdc_connectors.files.flatten import is_under
 from stream_mcdc_connectors.files.names import fold, listed
 from stream_mcdc_connectors.files.problems import Problems
 from stream_mcdc_connectors.files.table import Table

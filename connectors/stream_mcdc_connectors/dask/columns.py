@@ -1,6 +1,6 @@
 """The codebook that a single machine would make of a table in pieces, from sketches of its columns."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,8 +9,9 @@ import numpy as np
 from stream_mcdc.encoding.builder import build_codebook
 from stream_mcdc.encoding.codebook import Codebook
 from stream_mcdc.encoding.counts import ValueCounts
+from stream_mcdc.encoding.nesting import parents
 from stream_mcdc.encoding.schema import ColumnType, Kind, infer_all
-from stream_mcdc.encoding.settings import Settings
+from stream_mcdc.encoding.settings import NAMING, Settings
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.dask.frequent import frequent_values
 from stream_mcdc_connectors.dask.shards import Reader, Shards, total
@@ -25,41 +26,44 @@ class Columns(NamedTuple):
 
 class _Overview(NamedTuple):
     sizes: list[int]
+    names: dict[Hashable, None]  # of all columns, once flattened
     sketches: dict[Hashable, Sketch]
 
 
 def learn_columns(shards: Shards, settings: Settings) -> Columns:
     """One pass; two more for sets, and for a column that is no id and has more texts than a sketch holds."""
-    settings.check_names(shards.names)
-    names = [name for name in shards.names if name not in settings.ignore]
     ignore_case = settings.ignore_case
-    sizes, sketches = total(
-        shards.each(partial(_sketch, read=shards.read, names=names, ignore_case=ignore_case)),
+    if not any(parents(name) for setting in NAMING for name in getattr(settings, setting)):
+        settings.check_names(shards.names)  # before the pass; a nested name is known only after it
+    sizes, names, sketches = total(
+        shards.each(partial(_sketch, read=shards.read, settings=settings)),
         partial(_add_overviews, ignore_case=ignore_case),
     )
+    settings.check_names(dict.fromkeys(shards.names) | names)
     if not sum(sizes):
         raise InputError("The data has no rows to cluster.")
     types = infer_all({name: sketch.summary(sum(sizes)) for name, sketch in sketches.items()}, settings)
     unlisted = {name: each for name, each in types.items() if _is_unlisted(each, sketches[name])}
     counts = {name: sketch.listed for name, sketch in sketches.items()}
-    counts.update(frequent := frequent_values(shards, unlisted, ignore_case))
+    counts.update(frequent := frequent_values(shards, unlisted, settings))
     for name, sketch in sketches.items():
         if types[name].kind is Kind.NUMBER and sketch.share < 1:
             counts[name] = _with_texts(sketch.numbers, frequent.get(name))
     return Columns(*build_codebook(types, counts, sum(sizes), settings), sizes)
 
 
-def _sketch(piece: Any, read: Reader, names: Collection[Hashable], ignore_case: bool) -> _Overview:
-    columns = read(piece, names).columns
+def _sketch(piece: Any, read: Reader, settings: Settings) -> _Overview:
+    frame = read(piece, settings.ignore, settings.whole)
     sketches = {
-        n: Sketch.of(ValueCounts.of(columns[n], None), ignore_case, columns[n].declared) for n in names
+        name: Sketch.of(ValueCounts.of(column, None), settings.ignore_case, column.declared)
+        for name, column in frame.columns.items()
     }
-    return _Overview([len(piece)], sketches)
+    return _Overview([len(piece)], dict.fromkeys(frame.names), sketches)
 
 
 def _add_overviews(a: _Overview, b: _Overview, ignore_case: bool) -> _Overview:
     add = partial(Sketch.plus, ignore_case=ignore_case)
-    return _Overview(a.sizes + b.sizes, by_column(add, a.sketches, b.sketches))
+    return _Overview(a.sizes + b.sizes, a.names | b.names, by_column(add, a.sketches, b.sketches))
 
 
 def _is_unlisted(column: ColumnType, sketch: Sketch) -> bool:

@@ -122,8 +122,8 @@ def _open(data: Data) -> _Partitions | Folder:
     return _Partitions(frame)
 
 
-def _read(piece: pd.DataFrame, names: Container[Hashable]) -> frames.Frame:
-    return frames.read(piece, {name for name in piece.columns if name not in names})
+def _read(piece: pd.DataFrame, ignore: Container[Hashable], whole: Container[Hashable]) -> frames.Frame:
+    return frames.read(piece, ignore, whole=whole)
 
 
 def _meta_with(table: _Partitions | Folder, column: str) -> pd.DataFrame:

@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from stream_mcdc.encoding.counts import ValueCounts, merged
+from stream_mcdc.encoding.nesting import AllBut
 from stream_mcdc.encoding.quantities import as_floats
 from stream_mcdc.encoding.schema import ColumnType, Kind
+from stream_mcdc.encoding.settings import Settings
 from stream_mcdc_connectors.dask.shards import Reader, Shards, total
 from stream_mcdc_connectors.dask.sketch import CAPACITY, by_column, hashes
 
@@ -22,12 +24,13 @@ _HASHINGS = 64 // _BUCKET_BITS
 
 
 def frequent_values(
-    shards: Shards, types: Mapping[Hashable, ColumnType], ignore_case: bool
+    shards: Shards, types: Mapping[Hashable, ColumnType], settings: Settings
 ) -> dict[Hashable, ValueCounts]:
     """For each column, up to CAPACITY values with their counts: a set's items, or the texts among numbers."""
     if not types:
         return {}
-    counted = partial(_count_values, read=shards.read, types=types, ignore_case=ignore_case)
+    ignore_case = settings.ignore_case
+    counted = partial(_count_values, read=shards.read, types=types, settings=settings)
     fill = partial(_fill_buckets, counted=counted, ignore_case=ignore_case)
     buckets = total(shards.each(fill), partial(by_column, np.add))
     count = partial(_count_likeliest, counted=counted, buckets=buckets, ignore_case=ignore_case)
@@ -35,10 +38,12 @@ def frequent_values(
 
 
 def _count_values(
-    piece: Any, read: Reader, types: Mapping[Hashable, ColumnType], ignore_case: bool
+    piece: Any, read: Reader, types: Mapping[Hashable, ColumnType], settings: Settings
 ) -> dict[Hashable, ValueCounts]:
-    counted = {}
-    for name, column in read(piece, types).columns.items():
+    counted, ignore_case = {}, settings.ignore_case
+    for name, column in read(piece, AllBut(types), settings.whole).columns.items():
+        if name not in types:
+            continue
         own = ValueCounts.of(column, None)
         if types[name].kind is Kind.NUMBER:
             own = own.where(np.isnan(as_floats(own.values, types[name].unit)))
@@ -85,6 +90,5 @@ def _add_likeliest(
     buckets: Mapping[Hashable, np.ndarray],
     ignore_case: bool,
 ) -> dict[Hashable, ValueCounts]:
-    return {
-        name: _likeliest(merged([a[name], b[name]], ignore_case), buckets[name], ignore_case) for name in a
-    }
+    both = by_column(lambda x, y: merged([x, y], ignore_case), a, b)
+    return {name: _likeliest(listed, buckets[name], ignore_case) for name, listed in both.items()}

@@ -10,6 +10,7 @@ from stream_mcdc.batch.fitted import Fitted
 from stream_mcdc.batch.inputs import warn_of_absent
 from stream_mcdc.batch.mcdc import MGCPL, batch_model
 from stream_mcdc.core.packing import Packing, pack
+from stream_mcdc.encoding.nesting import parents
 from stream_mcdc.encoding.values import listed
 from stream_mcdc.errors import InputError
 from stream_mcdc.partitioning import Leaves, Tree, check_enough_rows
@@ -68,7 +69,8 @@ def _parts(
 
 def _check_columns(fitted: Fitted, names: list[Any]) -> None:
     """Before the work begins: a worker's warning would not reach the user."""
-    book = fitted.book
+    book, given = fitted.book, set(names)
+    names = [*names, *(name for name in book.features if not given.isdisjoint(parents(name)))]
     if not any(name in book for name in names):
         raise InputError(f"The data has none of the model's columns, which are {listed(book.features)}.")
     warn_of_absent(book, names)

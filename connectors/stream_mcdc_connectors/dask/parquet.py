@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 
 from stream_mcdc.encoding import frames
 from stream_mcdc.encoding.columns import from_cells
+from stream_mcdc.encoding.nesting import used_names
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.dask.labelling import Labeller
 from stream_mcdc_connectors.dask.shards import Shards, call, computed
@@ -148,10 +149,13 @@ def _load(piece: Any, schema: pa.Schema) -> pa.Table:
         return piece.to_table(schema=schema, use_threads=False)
 
 
-def _read(piece: pa.Table, names: Container[Hashable], cleaner: Cleaner) -> frames.Frame:
+def _read(
+    piece: pa.Table, ignore: Container[Hashable], whole: Container[Hashable], cleaner: Cleaner
+) -> frames.Frame:
     table = flat(piece)
-    used = [name for name in table.column_names if name in names]
-    return frames.Frame(len(table), {n: _column(table[n], n, cleaner) for n in used}, table.column_names)
+    used = used_names(dict.fromkeys(table.column_names), ignore, whole)
+    frame = frames.Frame(len(table), {n: _column(table[n], n, cleaner) for n in used}, table.column_names)
+    return frames.read(frame, ignore, whole=whole)
 
 
 def _column(cells: pa.ChunkedArray, name: str, cleaner: Cleaner) -> frames.Column:

@@ -12,13 +12,15 @@ from dask.delayed import Delayed
 
 from stream_mcdc.encoding.codebook import Codebook
 from stream_mcdc.encoding.frames import Frame
+from stream_mcdc.encoding.nesting import AllBut
 from stream_mcdc.errors import InputError
 
 _FAN_IN = 8
 
 Result = TypeVar("Result")
-# Reads these columns of a piece. A piece has `len` and `take`, as pandas and Arrow tables do.
-Reader = Callable[[Any, Container[Hashable]], Frame]
+# Reads a piece, given the columns to ignore and those not to flatten.
+# A piece has `len` and `take`, as pandas and Arrow tables do.
+Reader = Callable[[Any, Container[Hashable], Container[Hashable]], Frame]
 
 
 class Shards(NamedTuple):
@@ -41,7 +43,7 @@ class Encoder(NamedTuple):
     book: Codebook
 
     def __call__(self, piece: Any) -> np.ndarray:
-        return self.book.encode(self.read(piece, self.book))
+        return self.book.encode(self.read(piece, AllBut(self.book), self.book.whole))
 
 
 def call(function: partial[Any], *inputs: Delayed) -> Delayed:

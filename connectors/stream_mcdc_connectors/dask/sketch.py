@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from pandas.util import hash_array
 
-from stream_mcdc.encoding.builder import MAX_VALUES
 from stream_mcdc.encoding.columns import Declared
 from stream_mcdc.encoding.counts import ValueCounts, merged
 from stream_mcdc.encoding.quantities import as_floats, commonest_unit
 from stream_mcdc.encoding.schema import Sampled, Summary
 from stream_mcdc.encoding.values import as_numbers, key_of, order
+from stream_mcdc.limits import MAX_VALUES
 
 CAPACITY = 2 * MAX_VALUES  # distinct values
 _GRID, _GAPS = 1024, 2048  # numbers are summarised by about this many ranks, and by their widest gaps
@@ -96,4 +96,5 @@ def _thinned(numbers: ValueCounts) -> ValueCounts:
 
 
 def by_column(add: Callable[[Any, Any], Any], a: dict[Any, Any], b: dict[Any, Any]) -> dict[Any, Any]:
-    return {name: add(a[name], b[name]) for name in a}
+    """A nested field may be in only one of the two."""
+    return a | {name: add(a[name], own) if name in a else own for name, own in b.items()}

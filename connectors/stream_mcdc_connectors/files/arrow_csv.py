@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
+from stream_mcdc.limits import MAX_RECORD_CHARS
 from stream_mcdc_connectors.files.coded import Coded
-from stream_mcdc_connectors.files.quoting import MAX_CELL_CHARS, QUOTE
+from stream_mcdc_connectors.files.quoting import QUOTE
 from stream_mcdc_connectors.files.text import BYTE_ORDER_MARK
 
 # Some programs end each row with separators.
@@ -32,7 +33,7 @@ class ArrowParser:
 
     def parse(self, block: str, first_line: int, n_lines: int) -> tuple[list[Coded], Sequence[int]] | None:
         """The columns and the line of each row; None unless all rows are well formed and equally wide."""
-        if len(block) > MAX_CELL_CHARS or block.startswith(BYTE_ORDER_MARK):
+        if len(block) > MAX_RECORD_CHARS or block.startswith(BYTE_ORDER_MARK):
             return None
         try:
             data = block.encode()

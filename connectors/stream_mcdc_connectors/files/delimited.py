@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import numpy as np
 
 from stream_mcdc.errors import InputError
+from stream_mcdc.limits import MAX_RECORD_CHARS
 from stream_mcdc_connectors.files import quoting
 from stream_mcdc_connectors.files.batch import Batch
 from stream_mcdc_connectors.files.cells import Cleaner, tidy
@@ -17,7 +18,7 @@ from stream_mcdc_connectors.files.grid import GridReader
 from stream_mcdc_connectors.files.layout import Layout
 from stream_mcdc_connectors.files.numbers import Mark
 from stream_mcdc_connectors.files.problems import Problems
-from stream_mcdc_connectors.files.text import MAX_RECORD_CHARS, Text, split_lines
+from stream_mcdc_connectors.files.text import Text, split_lines
 
 if TYPE_CHECKING:
     from stream_mcdc_connectors.files.arrow_csv import ArrowParser

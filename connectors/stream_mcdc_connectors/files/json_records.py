@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from stream_mcdc.encoding.nesting import flatten
 from stream_mcdc.errors import InputError
+from stream_mcdc.limits import MAX_RECORD_CHARS
 from stream_mcdc_connectors.files.batch import Batch, Records, to_columns
 from stream_mcdc_connectors.files.cells import Cleaner, changed, tidy
 from stream_mcdc_connectors.files.decoding import count_lines
-from stream_mcdc_connectors.files.flatten import flatten
 from stream_mcdc_connectors.files.picking import DETECT, N_SAMPLED, Picker, detect
 from stream_mcdc_connectors.files.problems import Problems, excerpt
-from stream_mcdc_connectors.files.text import MAX_RECORD_CHARS, TOO_LONG, Text
+from stream_mcdc_connectors.files.text import TOO_LONG, Text
 
 # A record's line, its text and its value.
 Item = tuple[int, str, Any]

@@ -1,10 +1,10 @@
 """Column names: making them unique, and finding the one that a user means."""
 
-import difflib
 from collections.abc import Collection, Container, Iterable
 
+from stream_mcdc.encoding.nesting import is_under
+from stream_mcdc.encoding.values import did_you_mean
 from stream_mcdc_connectors.files.cells import tidy
-from stream_mcdc_connectors.files.flatten import is_under
 from stream_mcdc_connectors.files.problems import excerpt, warn
 
 MAX_LISTED = 12
@@ -71,7 +71,4 @@ def no_such_column(typed: str, names: Collection[str]) -> str:
     parts = typed.split(",")
     if len(parts) > 1 and all(matching(part, names) for part in parts):
         return f"{problem} Repeat the flag for each column."
-    by_folded = {fold(name): name for name in names}
-    if close := difflib.get_close_matches(fold(typed), by_folded, n=1):
-        return f"{problem} Did you mean {excerpt(by_folded[close[0]])}?"
-    return f"{problem} The columns are {listed(names)}."
+    return problem + (did_you_mean(tidy(typed), names) or f" The columns are {listed(names)}.")

@@ -16,8 +16,9 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from stream_mcdc.encoding.nesting import TOO_DEEP, flatten, is_under
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.files.flatten import MAX_DEPTH, TOO_DEEP, flatten, is_under
+from stream_mcdc.limits import MAX_DEPTH
 
 WHOLE, ITEMS, DETECT = ".", "[]", "@auto"
 N_SAMPLED = 100

@@ -3,8 +3,9 @@
 import csv
 import re
 
+from stream_mcdc.limits import MAX_RECORD_CHARS
+
 QUOTE = '"'
-MAX_CELL_CHARS = 1 << 20
 CODE_FENCE = "```"
 # With the DOS end-of-file mark.
 _BLANK = " \t\xa0\0\x1a"
@@ -20,7 +21,7 @@ class OpenQuoteError(QuoteError):
 
 def allow_long_cells() -> None:
     """The csv module's limit is process-wide, so it is only ever raised."""
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL_CHARS))
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_RECORD_CHARS))
 
 
 def is_blank(cell: str) -> bool:
@@ -60,7 +61,7 @@ def split_record(lines: list[str], start: int, delimiter: str) -> tuple[list[str
 
 def _split_loosely(line: str, delimiter: str, skip_space: bool, still_open: bool) -> list[str] | None:
     """Read a line that breaks the quoting rules in a way that has only one meaning."""
-    if still_open or len(line) > MAX_CELL_CHARS:
+    if still_open or len(line) > MAX_RECORD_CHARS:
         return None
     line = line.rstrip("\r\n")
     tidied = re.sub(f'" +(?={re.escape(delimiter)}|$)', QUOTE, line)

@@ -3,11 +3,11 @@
 import io
 from collections.abc import Callable, Iterator
 
+from stream_mcdc.limits import MAX_RECORD_CHARS
 from stream_mcdc_connectors.files.decoding import Decoder, count_lines
 from stream_mcdc_connectors.files.source import Source
 
 BYTE_ORDER_MARK = "\ufeff"
-MAX_RECORD_CHARS = 1 << 23
 TOO_LONG = "The record is longer than {:,} characters."
 SAMPLE_CHARS = 1 << 16
 MAX_SAMPLE_LINES = 50_000

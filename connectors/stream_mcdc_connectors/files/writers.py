@@ -9,10 +9,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from stream_mcdc.encoding.nesting import SEPARATOR
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.batch import Batch
 from stream_mcdc_connectors.files.coded import Coded
-from stream_mcdc_connectors.files.flatten import SEPARATOR
 from stream_mcdc_connectors.files.json_records import JsonRows, as_cell
 from stream_mcdc_connectors.files.names import fold, listed, new_column
 from stream_mcdc_connectors.files.output import open_output

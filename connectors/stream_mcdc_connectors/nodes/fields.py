@@ -7,9 +7,10 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from stream_mcdc.encoding.frames import check_width
-from stream_mcdc.encoding.values import MAX_TEXT, plain, short
+from stream_mcdc.encoding.nesting import is_under
+from stream_mcdc.encoding.values import plain, short
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.files.flatten import is_under
+from stream_mcdc.limits import MAX_NAME_CHARS as MAX_TEXT
 from stream_mcdc_connectors.files.names import fold
 from stream_mcdc_connectors.nodes.reports import Record, Report, as_number, as_text, is_ours
 from stream_mcdc_connectors.nodes.vocabulary import (

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import msgspec
 
-from stream_mcdc_connectors.files.flatten import flatten
+from stream_mcdc.encoding.nesting import flatten
 
 # Below this many messages, or above this many fields, making a decoder costs more than it saves.
 MIN_MESSAGES = 64

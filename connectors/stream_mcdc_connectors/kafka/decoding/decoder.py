@@ -9,8 +9,8 @@ from typing import Any
 import msgspec
 from confluent_kafka import Message
 
+from stream_mcdc.encoding.nesting import flatten
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.files.flatten import flatten
 from stream_mcdc_connectors.files.picking import WHOLE, Picker
 from stream_mcdc_connectors.kafka.client.settings import ClientSettings
 from stream_mcdc_connectors.kafka.clock import Patience

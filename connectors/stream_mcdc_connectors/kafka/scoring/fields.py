@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from functools import lru_cache
 from typing import Any
 
-from stream_mcdc_connectors.files.flatten import is_under
+from stream_mcdc.encoding.nesting import is_under
 from stream_mcdc_connectors.kafka.decoding.columns import Columns, Record
 from stream_mcdc_connectors.kafka.logs import warn
 

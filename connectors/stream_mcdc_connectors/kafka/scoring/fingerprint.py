@@ -9,7 +9,7 @@ from functools import partial
 from types import CodeType, FunctionType
 from typing import Any
 
-from stream_mcdc_connectors.files.flatten import MAX_DEPTH
+from stream_mcdc.limits import MAX_DEPTH
 
 _PLAIN = (type(None), bool, int, float, str, bytes, re.Pattern)
 
