@@ -7,6 +7,7 @@ rule is followed by its share.
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -258,5 +259,7 @@ def _interval(feature: Feature, first: int, last: int) -> str:
 
 def printable(value: Any, longest: int = _LONGEST_VALUE) -> str:
     """A user's name or value as one short line, with control characters spelled out."""
+    if isinstance(value, timedelta):  # pandas spells its own kind otherwise, and a saved model has Python's
+        value = as_text(value.total_seconds(), "duration")
     text = str(value) if str(value).isprintable() else repr(str(value))
     return text if len(text) <= longest else text[: longest - 3] + "..."
