@@ -12,8 +12,8 @@ from stream_mcdc.core.jit import kernel
 PACKAGE = Path(stream_mcdc.__file__).parent
 # A part imports only from those before it.
 LAYERS = [
-    "errors", "limits", "atomic", "core", "encoding", "checks", "naming", "description", "layout", "plots",
-    "modelfile", "arguments", "batch", "online",
+    "errors", "limits", "atomic", "core", "encoding", "checks", "naming", "profiling", "description",
+    "layout", "plots", "modelfile", "arguments", "batch", "online",
 ]  # fmt: skip
 
 
