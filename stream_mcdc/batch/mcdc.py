@@ -144,6 +144,35 @@ class MGCPL(TransformerMixin, CategoricalEstimator):
         """
         return batch_model(self).describe(level)
 
+    def profile(self, X: Any, sample_weight: Any = None, *, level: int | None = None) -> Any:
+        """Tabulate each value's share, and each number's mean and median, in every cluster and in all rows.
+
+        The figures are those of the rows of `X`, as `predict` labels them. Columns that the model ignores
+        or has never seen are included, so the table also gives the rate of an outcome such as churn.
+
+        Parameters
+        ----------
+        X : data frame, array, list of dicts or sparse matrix
+        sample_weight : array of shape (rows,), optional
+        level : int, optional
+            A column of `levels_`. By default the clusters are those of `labels_`.
+
+        Returns
+        -------
+        data frame or list of dicts
+            A data frame if `X` is one. Its columns are `column`, `statistic`, `value`, `all`, `cluster_0`,
+            `cluster_1` and so on. The statistic is "size", "share", "missing", "mean" or "median". Shares
+            are of all the cluster's rows, and means and medians leave out missing cells.
+
+        Examples
+        --------
+        >>> rows = [{"plan": "pro", "pay": "card", "churn": i < 3} for i in range(30)]
+        >>> rows += [{"plan": "free", "pay": "none", "churn": i < 10} for i in range(20)]
+        >>> list(MCDC(ignore=["churn"]).fit(rows).profile(rows)[-1].values())
+        ['churn', 'share', 'True', 0.26, 0.1, 0.5]
+        """
+        return batch_model(self).profile(X, sample_weight, level)
+
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         check_is_fitted(self, "labels_")
         return np.array([f"level_{j}" for j in range(len(self.level_sizes_))], object)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stream_mcdc import modelfile
+from stream_mcdc import modelfile, profiling
 from stream_mcdc.batch import inputs, stability
 from stream_mcdc.batch.aggregation import add_aggregation
 from stream_mcdc.batch.config import Config, generator
@@ -18,7 +18,8 @@ from stream_mcdc.batch.fitted import Fitted
 from stream_mcdc.batch.fitting import fit_guarded, fit_paper
 from stream_mcdc.batch.passes import InMemory
 from stream_mcdc.batch.saved_settings import restored_settings, saved_settings
-from stream_mcdc.description import Description
+from stream_mcdc.checks import checked_weights
+from stream_mcdc.description import Description, level_index
 from stream_mcdc.errors import MCDCWarning
 
 
@@ -108,6 +109,17 @@ class BatchModel:
     def describe(self, level: int | None = None) -> Description:
         self._measure_stability()
         return self.fitted.describe(level)
+
+    def profile(self, X: Any, sample_weight: Any = None, level: int | None = None) -> Any:
+        fitted, frame = self.fitted, profiling.read_all(X, self.fitted.book, self.names)
+        weights = checked_weights(1 if sample_weight is None else sample_weight, frame.n_rows)
+        if level is None:
+            labels, k = self.predict(frame), self.n_clusters_
+        else:
+            index = level_index(level, len(fitted.levels))
+            labels, k = self.transform(frame)[:, index], fitted.levels[index].k
+        lines = profiling.profile(frame, fitted.book, self.config.columns, labels, weights, k)
+        return profiling.as_table(X, list(lines))
 
     def _measure_stability(self) -> None:
         """A fit with k has no need of it, so it is measured when it is first asked for."""
