@@ -15,6 +15,7 @@ class ColumnArguments:
     bins: Edges = None
     ordinal: Orders = None
     sets: Names = None
+    text: Names = None
     keep_apart: Names = None
     feature_weights: Weights = None
     ignore_case: bool = False

@@ -10,7 +10,6 @@ from stream_mcdc.core.mixture import misfit
 from stream_mcdc.core.similarity import feature_weights
 from stream_mcdc.core.tables import MASS, present_weight, value_shares
 from stream_mcdc.encoding.codebook import Codebook
-from stream_mcdc.encoding.schema import Kind
 from stream_mcdc.errors import InputError
 from stream_mcdc.naming import MIN_CONTRAST, cluster_names
 
@@ -106,7 +105,7 @@ def _profiles(book: Codebook, clusters: Clusters) -> list[dict[str, Any]]:
     weights = feature_weights(tables, feature_of, d)
     present = present_weight(tables, feature_of, d)
     typicality = misfit(clusters.codes, clusters.labels, shares)
-    sets = [feature.index for feature in book.features.values() if feature.type.kind is Kind.SET]
+    sets = [feature.index for feature in book.features.values() if feature.type.kind.has_items]
     in_set = np.flatnonzero(np.isin(feature_of[1:], sets)) + 1  # several items may set a cluster apart
     purity = shares.copy()
     purity[in_set] = np.minimum(inside[in_set], 1)

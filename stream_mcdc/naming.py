@@ -15,7 +15,6 @@ import numpy as np
 from stream_mcdc.core.tables import MASS, MISSING
 from stream_mcdc.encoding.codebook import Codebook, Feature
 from stream_mcdc.encoding.quantities import as_text
-from stream_mcdc.encoding.schema import Kind
 
 MIN_CONTRAST = 0.05  # by how much a value's share must exceed its share elsewhere to set a cluster apart
 MOST_TRAITS = 3
@@ -105,7 +104,7 @@ class _Name:
     def _take(self, trait: Trait, suffix: str) -> bool:
         """A feature is named once, but a set may have several of its items named."""
         name, feature = self._features[trait.feature]
-        key = trait.feature, trait.codes[0] if feature.type.kind is Kind.SET else MISSING
+        key = trait.feature, trait.codes[0] if feature.type.kind.has_items else MISSING
         if key in self._named:
             return False
         self._named.add(key)

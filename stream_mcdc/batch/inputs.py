@@ -9,7 +9,7 @@ import numpy as np
 from stream_mcdc.checks import checked_weights
 from stream_mcdc.core.tables import Rows
 from stream_mcdc.encoding import frames
-from stream_mcdc.encoding.builder import build_codebook
+from stream_mcdc.encoding.builder import build_codebook, without_names
 from stream_mcdc.encoding.codebook import Codebook
 from stream_mcdc.encoding.columns import BYTE_VALUES
 from stream_mcdc.encoding.counts import ValueCounts, merged
@@ -96,7 +96,10 @@ def _codebook(
     }
     summaries = {name: Summary(own, n_rows, frame.columns[name].declared) for name, own in counts.items()}
     types = infer_all(summaries, settings)
-    counts.update({name: counts[name].items(ignore_case) for name in types if types[name].kind is Kind.SET})
+    for name, (kind, *_) in types.items():
+        if kind.has_items:
+            items = counts[name].items(ignore_case, kind.items_of)
+            counts[name] = without_names(items, counts[name], ignore_case) if kind is Kind.TEXT else items
     return build_codebook(types, counts, n_rows, settings)
 
 

@@ -51,6 +51,7 @@ class MGCPL(TransformerMixin, CategoricalEstimator):
         bins: Edges = None,
         ordinal: Orders = None,
         sets: Names = None,
+        text: Names = None,
         keep_apart: Names = None,
         feature_weights: Weights = None,
         ignore_case: bool = False,
@@ -66,6 +67,7 @@ class MGCPL(TransformerMixin, CategoricalEstimator):
         self.bins = bins
         self.ordinal = ordinal
         self.sets = sets
+        self.text = text
         self.keep_apart = keep_apart
         self.feature_weights = feature_weights
         self.ignore_case = ignore_case
@@ -210,6 +212,8 @@ class MCDC(ClusterMixin, MGCPL):
         Columns whose neighbouring values are alike. Numbers, dates and ordered categoricals need no list.
     sets : column names
         Columns whose cells hold several items: lists, or text such as "a, b, c".
+    text : column names
+        Columns of messages, which are compared by their fixed wording. Most are found without this.
     keep_apart : column names
         Rows that differ in one of these columns never share a cluster of `labels_`.
     feature_weights : dict of column name to a number from 0
@@ -264,6 +268,7 @@ class MCDC(ClusterMixin, MGCPL):
         bins: Edges = None,
         ordinal: Orders = None,
         sets: Names = None,
+        text: Names = None,
         keep_apart: Names = None,
         feature_weights: Weights = None,
         ignore_case: bool = False,
@@ -273,8 +278,9 @@ class MCDC(ClusterMixin, MGCPL):
     ) -> None:
         super().__init__(
             method=method, sample_size=sample_size, ignore=ignore, categorical=categorical, numeric=numeric,
-            bins=bins, ordinal=ordinal, sets=sets, keep_apart=keep_apart, feature_weights=feature_weights,
-            ignore_case=ignore_case, survey_weights=survey_weights, n_jobs=n_jobs, random_state=random_state,
+            bins=bins, ordinal=ordinal, sets=sets, text=text, keep_apart=keep_apart,
+            feature_weights=feature_weights, ignore_case=ignore_case, survey_weights=survey_weights,
+            n_jobs=n_jobs, random_state=random_state,
         )  # fmt: skip
         self.n_clusters = n_clusters
         self.aggregator = aggregator

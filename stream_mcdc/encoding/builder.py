@@ -1,5 +1,6 @@
 """A codebook for a whole table, from the type and the value counts of each column."""
 
+import heapq
 import math
 import warnings
 from collections.abc import Hashable, Mapping
@@ -15,12 +16,15 @@ from stream_mcdc.encoding.frames import check_width
 from stream_mcdc.encoding.quantities import as_floats
 from stream_mcdc.encoding.schema import FEW_VALUES, ColumnType, Kind
 from stream_mcdc.encoding.settings import Settings
-from stream_mcdc.encoding.values import key_of, listed, order, short
+from stream_mcdc.encoding.text import MAX_TOKENS
+from stream_mcdc.encoding.values import key_of, listed, order, short, stable_hash
+from stream_mcdc.encoding.wording import name_tokens
 from stream_mcdc.errors import InputError, MCDCWarning
 from stream_mcdc.limits import MAX_ITEMS, MAX_VALUES
 
 # A row has room for this many times the mean number of items, so that a huge basket costs the rest nothing.
 _ROOM_PER_ITEM, _LEAST_ROOM = 3, 16
+_READ_TEXTS = 4096  # in which names are looked for
 
 
 def build_codebook(
@@ -31,7 +35,7 @@ def build_codebook(
 ) -> tuple[Codebook, np.ndarray]:
     """The codebook, and each code's weight in the table. The order of the rows does not affect the codes.
 
-    For a set column, `counts` has its items.
+    For a set or a text, `counts` has its items; see `without_names`.
     """
     book = Codebook(settings.ignore_case, settings.whole)
     items = [name for name, each in types.items() if each.kind is Kind.ITEM]
@@ -53,6 +57,15 @@ def build_codebook(
     if not totals[1:].any():
         raise InputError("There is nothing to cluster: every column is empty, ignored or id-like.")
     return book, totals
+
+
+def without_names(tokens: ValueCounts, texts: ValueCounts, ignore_case: bool) -> ValueCounts:
+    """A text column's tokens, less those that come from the names in some of its `texts`."""
+    values = texts.plain()
+    if len(values) > _READ_TEXTS:
+        values = heapq.nsmallest(_READ_TEXTS, values, key=stable_hash)
+    names = {key_of(token, ignore_case) for token in name_tokens(values)}
+    return tokens.where(np.array([key_of(token, ignore_case) not in names for token in tokens.values], bool))
 
 
 def _warn_of_unused(book: Codebook, counts: Mapping[Hashable, ValueCounts]) -> None:
@@ -80,7 +93,7 @@ def _warn_of_unused(book: Codebook, counts: Mapping[Hashable, ValueCounts]) -> N
 
 
 def _most_values(feature: Feature) -> int:
-    return MAX_ITEMS if feature.type.kind is Kind.SET else MAX_VALUES
+    return MAX_ITEMS if feature.type.kind.has_items else MAX_VALUES
 
 
 def _add_column(
@@ -88,7 +101,7 @@ def _add_column(
 ) -> None:
     kind, _, unit, declared_order, is_declared = feature.type
     is_kept_apart, n_cells = name in settings.keep_apart, own.counts.sum()
-    if kind is Kind.SET:
+    if kind.has_items:
         return _add_items(book, feature, name, own, n_rows)
     if is_kept_apart and kind is not Kind.NUMBER and len(own.counts) > MAX_VALUES:
         raise InputError(f"Column {short(name)} has more than {MAX_VALUES:,} values to keep apart.")
@@ -124,7 +137,7 @@ def _add_column(
 def _add_items(book: Codebook, feature: Feature, name: Hashable, own: ValueCounts, n_rows: float) -> None:
     _add_values(book, feature, name, own, keep_single=False)
     room = max(_LEAST_ROOM, math.ceil(_ROOM_PER_ITEM * own.counts.sum() / n_rows))
-    feature.room = max(1, min(room, len(own.counts)))
+    feature.room = max(1, min(MAX_TOKENS if feature.type.kind is Kind.TEXT else room, len(own.counts)))
 
 
 def _add_values(

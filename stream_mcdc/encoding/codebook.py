@@ -16,7 +16,8 @@ from stream_mcdc.encoding.frames import Frame
 from stream_mcdc.encoding.nesting import parents
 from stream_mcdc.encoding.quantities import UNITS, as_float, as_floats
 from stream_mcdc.encoding.schema import ColumnType, Kind
-from stream_mcdc.encoding.values import GOLDEN, items_of, key_of
+from stream_mcdc.encoding.text import template
+from stream_mcdc.encoding.values import GOLDEN, key_of
 
 UNKNOWN = ColumnType(Kind.CATEGORY, "")
 
@@ -61,7 +62,7 @@ class Feature:
         self.first_bin = MISSING  # the bins have consecutive codes
         self.ranked: list[int] = []  # codes from low to high, if neighbours are to support each other
         self.may_be_codes = False  # whole numbers, whose order the data has yet to confirm
-        self.room = 1  # how many items a row can have, if this is a set
+        self.room = 1  # how many items a row can have, if this is a set or a text
         self.absent = MISSING  # the code of a missing cell, which is a value where values are kept apart
         self.weight, self.weight_reason = 1.0, ""  # what its log likelihood is multiplied by, and why
 
@@ -205,7 +206,7 @@ class Codebook:
             self._encode_pool(frame, codes)
         for name, column in frame.columns.items():
             feature = self.features.get(name)
-            if feature and feature.type.kind is Kind.SET:
+            if feature and feature.type.kind.has_items:
                 self._encode_set(feature, column, codes)
             elif feature:
                 lookup = self.lookup(feature, column.values)
@@ -228,7 +229,7 @@ class Codebook:
 
     def _encode_set(self, feature: Feature, column: Column, codes: np.ndarray) -> None:
         values = column.values.tolist() if isinstance(column.values, np.ndarray) else column.values
-        sets = [items_of(value) for value in values]
+        sets = [feature.type.kind.items_of(value) for value in values]
         items = np.array(self.lookup(feature, list(chain.from_iterable(sets))), np.int64)
         owners = np.repeat(np.arange(len(sets)), list(map(len, sets)))
         by_value = np.zeros((len(sets), feature.room), codes.dtype)
@@ -270,8 +271,9 @@ class Codebook:
         """One row's values and bin names, without its missing cells."""
         record: dict[Hashable, Any] = {}
         for name, feature in self.features.items():
-            if feature.type.kind is Kind.SET and codes[feature.index]:
-                record[name] = [self.values[code] for code in sorted(codes[self.places(feature)]) if code]
+            if feature.type.kind.has_items and codes[feature.index]:
+                items = [self.values[code] for code in sorted(codes[self.places(feature)]) if code]
+                record[name] = template(dict.fromkeys(items, 1)) if feature.type.kind is Kind.TEXT else items
             elif codes[feature.index] not in (MISSING, feature.absent):
                 record[name] = self.values[codes[feature.index]]
         return record
@@ -362,7 +364,7 @@ class Codebook:
         if not all(0 < code < len(self.values) and self._owners[code] == feature.index for code in own):
             raise ValueError("a feature names codes that are not its own")
         if (
-            not 0 < feature.room <= (2**16 if feature.type.kind is Kind.SET else 1)
+            not 0 < feature.room <= (2**16 if feature.type.kind.has_items else 1)
             or not 0 <= weight < math.inf
         ):
             raise ValueError("a feature's room or weight is out of range")

@@ -1,13 +1,13 @@
 """How often a column holds each value: all that the schema and the codebook need to know of it."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stream_mcdc.encoding.columns import Column
-from stream_mcdc.encoding.values import items_of, key_of
+from stream_mcdc.encoding.values import key_of
 
 
 class ValueCounts(NamedTuple):
@@ -35,8 +35,8 @@ class ValueCounts(NamedTuple):
             return ValueCounts(self.values[marks], self.counts[marks])
         return ValueCounts([self.values[j] for j in np.flatnonzero(marks).tolist()], self.counts[marks])
 
-    def items(self, ignore_case: bool) -> "ValueCounts":
-        """For a column of sets: the weight of the cells that have each item."""
+    def items(self, ignore_case: bool, items_of: Callable[[Any], Iterable[Any]]) -> "ValueCounts":
+        """For a column of sets or texts: the weight of the cells that have each item."""
         found: Counter[Any] = Counter()
         for value, count in zip(self.plain(), self.counts.tolist(), strict=True):
             own = dict.fromkeys(items_of(value), count)

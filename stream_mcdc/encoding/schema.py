@@ -4,23 +4,26 @@ A setting wins over the column's own type, and that wins over a guess from the v
 """
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from enum import StrEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from stream_mcdc.encoding import wording
 from stream_mcdc.encoding.columns import Declared
 from stream_mcdc.encoding.counts import ValueCounts
 from stream_mcdc.encoding.quantities import Unit, as_floats, commonest_unit
 from stream_mcdc.encoding.settings import Settings
-from stream_mcdc.encoding.values import key_of, listed, peek, short
+from stream_mcdc.encoding.text import tokens
+from stream_mcdc.encoding.values import items_of, key_of, listed, peek, short
 from stream_mcdc.errors import InputError
 
 FEW_VALUES = 32  # up to this many repeated numbers stay exact; beyond it, a text seen once says nothing
 MAJORITY = 0.8  # of the distinct values decide a column's kind; the others, such as "?", stay categories
 # With fewer values than this an id is kept as categories. Each occurs once, so they decide nothing.
 MIN_ID_VALUES = 13
+_OPEN_SHARE = 0.1  # with this chance that the next cell is new, a column has no fixed list of values
 _ID_NAME = re.compile(r"(^|[\W_])(?i:id|index|serial)$|[a-z](Id|ID)$")
 
 
@@ -29,8 +32,18 @@ class Kind(StrEnum):
     ORDERED = "ordered"  # exact values, of which neighbours support each other
     NUMBER = "number"  # numbers, dates or durations in ordered bins
     SET = "set"  # any number of items in a cell
+    TEXT = "text"  # a message, whose tokens are the items
     ITEM = "item"  # the column's name is an item that a row has or lacks; all such columns are one set
     ID = "id"  # left out
+
+    @property
+    def has_items(self) -> bool:
+        """Whether a row has several codes of such a feature."""
+        return self is Kind.SET or self is Kind.TEXT
+
+    def items_of(self, value: Any) -> Collection[Any]:
+        """The items in a cell of a kind that has items."""
+        return tokens(value) if self is Kind.TEXT else items_of(value)
 
 
 class ColumnType(NamedTuple):
@@ -81,7 +94,11 @@ def infer_all(summaries: Mapping[Hashable, Summary], settings: Settings) -> dict
 
 
 def infer(name: Hashable, summary: Summary, settings: Settings) -> ColumnType:
-    return _from_settings(name, summary, settings) or _from_dtype(summary) or _guess(name, summary, settings)
+    return (
+        _from_settings(name, summary, settings)
+        or _from_dtype(summary, settings)
+        or _guess(name, summary, settings)
+    )
 
 
 def _from_settings(name: Hashable, summary: Summary, settings: Settings) -> ColumnType | None:
@@ -95,6 +112,8 @@ def _from_settings(name: Hashable, summary: Summary, settings: Settings) -> Colu
         return ColumnType(Kind.NUMBER, "declared numeric", unit, is_declared=True)
     if name in settings.sets:
         return ColumnType(Kind.SET, "declared a set", is_declared=True)
+    if name in settings.text:
+        return ColumnType(Kind.TEXT, "declared text", is_declared=True)
     if name in settings.ordinal:
         return _declared_order(name, summary, settings)
     if name in settings.categorical or name in settings.keep_apart:
@@ -122,7 +141,7 @@ def _declared_order(name: Hashable, summary: Summary, settings: Settings) -> Col
     return ColumnType(kind, "declared ordinal", unit, order, is_declared=True)
 
 
-def _from_dtype(summary: Summary) -> ColumnType | None:
+def _from_dtype(summary: Summary, settings: Settings) -> ColumnType | None:
     declared = summary.declared
     if declared is None:
         return None
@@ -130,7 +149,8 @@ def _from_dtype(summary: Summary) -> ColumnType | None:
         return ColumnType(Kind.ITEM, "the columns of a sparse matrix", is_declared=True)
     if declared.kind == "ordered":
         return ColumnType(Kind.ORDERED, "its type is ordered", order=declared.order, is_declared=True)
-    return _category_or_id(summary, "its type is categorical")
+    found = _category_or_id(summary, "its type is categorical")
+    return (found.kind is Kind.ID and _text_type(summary, settings)) or found
 
 
 def _guess(name: Hashable, summary: Summary, settings: Settings) -> ColumnType:
@@ -148,7 +168,7 @@ def _guess(name: Hashable, summary: Summary, settings: Settings) -> ColumnType:
     unit, share = commonest_unit(values)
     markers = round((1 - share) * len(values))
     if share < MAJORITY and not (markers == 1 and len(values) > 3):
-        return _category_or_id(summary, "its values are names")
+        return _text_type(summary, settings) or _category_or_id(summary, "its values are names")
     if _is_serial(name, summary, unit):
         kind = Kind.ID if len(values) >= MIN_ID_VALUES else Kind.CATEGORY
         return ColumnType(kind, "it numbers the rows")
@@ -159,6 +179,26 @@ def _guess(name: Hashable, summary: Summary, settings: Settings) -> ColumnType:
     if len(values) - markers <= 2:
         return ColumnType(Kind.CATEGORY, "it has at most two values")
     return ColumnType(Kind.ORDERED, "it holds a few repeated numbers")
+
+
+def _text_type(summary: Summary, settings: Settings) -> ColumnType | None:
+    """Messages are text if new ones keep coming, or if they are many variants of far fewer templates."""
+    values = summary.counts.values
+    if len(values) < MIN_ID_VALUES or not settings.is_ordered:  # the published methods take plain categories
+        return None
+    new_share, peeked = summary.share_seen_once, list(peek(values))
+    is_open = new_share >= _OPEN_SHARE
+    if not (is_open or len(values) > FEW_VALUES):
+        return None
+    if not wording.has_sentences(peeked, any_case=new_share >= MAJORITY or len(values) > len(peeked)):
+        return None
+    if not is_open and 2 * len(set(wording.templates(peeked).values())) > len(peeked):
+        return None
+    if is_open and wording.is_prose(peeked):
+        return (
+            ColumnType(Kind.ID, "it holds prose, whose wording hardly repeats") if new_share > 0.5 else None
+        )
+    return ColumnType(Kind.TEXT, "it holds messages")
 
 
 def _category_or_id(summary: Summary, reason: str) -> ColumnType:

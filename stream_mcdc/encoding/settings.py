@@ -18,7 +18,17 @@ Edges = Mapping[Any, Sequence[Any]] | None
 Orders = Mapping[Any, Sequence[Any] | None] | Names
 Weights = Mapping[Any, float] | None
 
-NAMING = ("ignore", "categorical", "numeric", "bins", "ordinal", "sets", "keep_apart", "feature_weights")
+NAMING = (
+    "ignore",
+    "categorical",
+    "numeric",
+    "bins",
+    "ordinal",
+    "sets",
+    "text",
+    "keep_apart",
+    "feature_weights",
+)
 COLUMN_SETTINGS = (*NAMING, "ignore_case")  # the arguments that both models take
 MAX_EDGES = 1000
 MAX_FEATURE_WEIGHT = 1000
@@ -31,6 +41,7 @@ class Settings(NamedTuple):
     bins: Mapping[Hashable, np.ndarray] = {}
     ordinal: Mapping[Hashable, tuple[Any, ...]] = {}  # an empty order: that of the numbers or the dtype
     sets: frozenset[Hashable] = frozenset()
+    text: frozenset[Hashable] = frozenset()
     keep_apart: frozenset[Hashable] = frozenset()
     feature_weights: Mapping[Hashable, float] = {}
     ignore_case: bool = False
@@ -56,6 +67,7 @@ class Settings(NamedTuple):
             categorical=_names("categorical", given["categorical"]),
             numeric=_names("numeric", given["numeric"]),
             sets=_names("sets", given["sets"]),
+            text=_names("text", given["text"]),
             keep_apart=_names("keep_apart", given["keep_apart"]),
         )
         settings._check_conflicts()
@@ -67,8 +79,9 @@ class Settings(NamedTuple):
             "numeric": self.numeric.union(self.bins),
             "ordinal": frozenset(self.ordinal),
             "a set": self.sets,
+            "text": self.text,
         }
-        pairs = [*combinations(kinds, 2), ("a set", "kept apart"), ("ignored", "kept apart")]
+        pairs = [*combinations(kinds, 2), *((each, "kept apart") for each in ("a set", "text", "ignored"))]
         kinds.update({"kept apart": self.keep_apart, "ignored": self.ignore})
         for one, other in pairs:
             if both := kinds[one] & kinds[other]:

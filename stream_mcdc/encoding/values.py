@@ -141,13 +141,13 @@ def _frozen_items(value: Any, name: Hashable, depth: int, n_read: Iterator[int])
 
 def _sample(items: Iterable[Any]) -> list[Any]:
     """The items with the lowest hashes, so that lists which share most items share most of the sample."""
-    hashes = {item: _stable_hash(item) for item in items if not is_missing(item)}
+    hashes = {item: stable_hash(item) for item in items if not is_missing(item)}
     highest = max(heapq.nsmallest(_KEPT_ITEMS, hashes.values()), default=0)
     lowest = [item for item, own in hashes.items() if own <= highest]
     return sorted(lowest, key=lambda item: (hashes[item], order(item)))[:_KEPT_ITEMS]
 
 
-def _stable_hash(item: Any) -> int:
+def stable_hash(item: Any) -> int:
     """Python's own hash of a text differs from one process to the next."""
     if isinstance(item, int | float):
         return hash(item) * GOLDEN & 0xFFFFFFFF

@@ -68,7 +68,7 @@ class StreamMCDC(base.Clusterer):
         How many records a re-fit runs on.
     max_clusters
         Beyond this many, the least distinct merge.
-    ignore, categorical, numeric, bins, ordinal, sets, keep_apart, feature_weights, ignore_case
+    ignore, categorical, numeric, bins, ordinal, sets, text, keep_apart, feature_weights, ignore_case
         Column settings, as `MCDC`'s.
     seed
         None draws one.
@@ -117,6 +117,7 @@ class StreamMCDC(base.Clusterer):
         bins: Edges = None,
         ordinal: Orders = None,
         sets: Names = None,
+        text: Names = None,
         keep_apart: Names = None,
         feature_weights: Weights = None,
         ignore_case: bool = False,

@@ -116,7 +116,7 @@ class ColumnReview:
         return {
             name: type_
             for name, type_ in types.items()
-            if type_.kind is not Kind.SET  # cells that were counted whole cannot be taken apart
+            if not type_.kind.has_items  # cells that were counted whole cannot be taken apart
             and (type_.kind is not Kind.NUMBER or len(summaries[name].counts.values) >= MIN_ID_VALUES)
             and (type_ != book.features[name].type or name in settings.ordinal)
         }

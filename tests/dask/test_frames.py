@@ -1,5 +1,6 @@
 """On Dask's threads."""
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from benchmarks.data import N_VALUES, baskets, draw, planted
 from stream_mcdc import CAME, MCDC, MGCPL, InputError, MCDCWarning, load
 from stream_mcdc_connectors.dask import fit, label, partition
 from tests.dask.tables import as_frame, planted_frame, scattered, write_folder
+from tests.texts import messages
 
 
 @pytest.fixture(scope="module")
@@ -172,3 +174,16 @@ def test_every_kind_of_column_is_read_as_on_one_machine():
     assert scattered_fit.describe()["columns"] == local.describe()["columns"]
     assert scattered_fit.predict(frame).tolist() == local.labels_.tolist()
     assert (local.labels_ == local.labels_[2900]).sum() == 1
+
+
+def test_texts_and_nested_fields_are_read_as_on_one_machine(tmp_path):
+    texts, groups = messages(3000)
+    frame = pd.DataFrame({"message": texts, "meta": [{"app": f"a{g % 2}", "run": {"n": 1}} for g in groups]})
+    frame.to_parquet(tmp_path / "in.parquet", row_group_size=700)
+    local = MCDC(ignore=["meta.run"]).fit(frame)
+    assert adjusted_rand_score(groups, local.labels_) == 1
+    with dask.config.set({"dataframe.convert-string": False}):
+        for data in (dd.from_pandas(frame, 4), tmp_path / "in.parquet"):
+            model = fit(MCDC(ignore=["meta.run"]), data)
+            assert model.describe()["features"] == local.describe()["features"]
+            assert label(model, data).compute()["cluster"].tolist() == local.labels_.tolist()

@@ -193,6 +193,10 @@ class Columns:
         list[str] | None,
         _repeatable("--sets", "COLUMN", "Take each cell as a set of items, split at , ; or |."),
     ] = None
+    text: Annotated[
+        list[str] | None,
+        _repeatable("--text", "COLUMN", "Compare this column's messages by their fixed wording."),
+    ] = None
     keep_apart: Annotated[
         list[str] | None,
         _repeatable("--keep-apart", "COLUMN", "Never put different values of this column in one cluster."),
@@ -215,7 +219,7 @@ class Columns:
     def settings(self, resolve: Callable[[str], list[str]] = lambda name: [name]) -> dict[str, Any]:
         """Keyword arguments for either model. `resolve` turns a typed name into the columns it means."""
         settings: dict[str, Any] = {}
-        for setting in ("ignore", "categorical", "numeric", "sets", "keep_apart"):
+        for setting in ("ignore", "categorical", "numeric", "sets", "text", "keep_apart"):
             if names := getattr(self, setting):
                 settings[setting] = tuple(column for name in names for column in resolve(name))
         parsers: dict[str, Any] = {

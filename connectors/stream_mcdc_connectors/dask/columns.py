@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream_mcdc.encoding.builder import build_codebook
+from stream_mcdc.encoding.builder import build_codebook, without_names
 from stream_mcdc.encoding.codebook import Codebook
 from stream_mcdc.encoding.counts import ValueCounts
 from stream_mcdc.encoding.nesting import parents
@@ -31,7 +31,7 @@ class _Overview(NamedTuple):
 
 
 def learn_columns(shards: Shards, settings: Settings) -> Columns:
-    """One pass; two more for sets, and for a column that is no id and has more texts than a sketch holds."""
+    """One pass; two more for sets, texts, and columns that are no ids and overfill a sketch."""
     ignore_case = settings.ignore_case
     if not any(parents(name) for setting in NAMING for name in getattr(settings, setting)):
         settings.check_names(shards.names)  # before the pass; a nested name is known only after it
@@ -49,6 +49,8 @@ def learn_columns(shards: Shards, settings: Settings) -> Columns:
     for name, sketch in sketches.items():
         if types[name].kind is Kind.NUMBER and sketch.share < 1:
             counts[name] = _with_texts(sketch.numbers, frequent.get(name))
+        elif types[name].kind is Kind.TEXT:
+            counts[name] = without_names(counts[name], sketch.listed, ignore_case)
     return Columns(*build_codebook(types, counts, sum(sizes), settings), sizes)
 
 
@@ -68,7 +70,7 @@ def _add_overviews(a: _Overview, b: _Overview, ignore_case: bool) -> _Overview:
 
 def _is_unlisted(column: ColumnType, sketch: Sketch) -> bool:
     """Whether the codebook needs values that the sketch lacks."""
-    if column.kind is Kind.SET:
+    if column.kind.has_items:
         return True
     has_texts = round(sketch.numbers.counts.sum()) < sketch.n_cells
     return sketch.share < 1 and column.kind is not Kind.ID and (column.kind is not Kind.NUMBER or has_texts)

@@ -47,7 +47,10 @@ def _count_values(
         own = ValueCounts.of(column, None)
         if types[name].kind is Kind.NUMBER:
             own = own.where(np.isnan(as_floats(own.values, types[name].unit)))
-        counted[name] = own.items(ignore_case) if types[name].kind is Kind.SET else merged([own], ignore_case)
+        kind = types[name].kind
+        counted[name] = (
+            own.items(ignore_case, kind.items_of) if kind.has_items else merged([own], ignore_case)
+        )
     return counted
 
 

@@ -1,0 +1,119 @@
+"""What a sample of a column's texts says of its wording: whether they are messages, and which words vary."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from itertools import chain, groupby
+from typing import Any
+
+from stream_mcdc.encoding.text import END, START, VARIABLE, is_unspaced, tokens_of_words, words
+
+Message = tuple[str, ...]
+
+_LONG_WORDS = 5
+_RUN = 3  # words; prose often repeats two in a row, and seldom three
+_FEW_TEXTS = 128
+_NAME_WORDS = 4  # at most
+_MANY_NAMES = 6  # different words in one place are names, and fewer are different wordings
+
+
+def has_sentences(texts: Sequence[Any], any_case: bool) -> bool:
+    """Whether a third of the values, or half of the different wordings, read as messages."""
+    if not any(isinstance(text, str) and (" " in text or "=" in text or is_unspaced(text)) for text in texts):
+        return False
+    n_texts = Counter(words(text) if isinstance(text, str) else () for text in texts)
+    found = [n for message, n in n_texts.items() if _is_sentence(message, any_case)]
+    return 3 * sum(found) >= len(texts) or 2 * len(found) > len(n_texts)
+
+
+def _is_sentence(message: Message, any_case: bool) -> bool:
+    """Unlike a name, such as "New York" or "Intel Xeon Gold 6130", it has a word without a capital."""
+    fixed = [word for word in message if word != VARIABLE]
+    if len(fixed) < 2 or len(message) < 3:
+        return False
+    return (any_case and len(message) >= _LONG_WORDS) or any(not word[0].isupper() for word in fixed)
+
+
+def is_prose(texts: Sequence[Any]) -> bool:
+    """Whether most of the wording of these different texts is new in each, as in comments.
+
+    The first few messages of a log are all new too, but most of them have a variable part.
+    """
+    if len(texts) < _FEW_TEXTS and 2 * sum(VARIABLE in words(text) for text in texts) >= len(texts):
+        return False
+    return shared_wording(texts) < 0.5
+
+
+def shared_wording(texts: Sequence[Any]) -> float:
+    """The share of a text's words that lie in a run of three which another of these texts has too.
+
+    It estimates how much of the next new text will be wording that was seen before. That is most of it where
+    texts are made from templates, and little in prose, however many texts there are.
+    """
+    messages = Counter((START, *words(text), END) for text in texts)
+    n_texts: Counter[tuple[str, ...]] = Counter()
+    for message, n in messages.items():
+        n_texts.update(dict.fromkeys(_runs(message), n))
+    total = 0.0
+    for message, n in messages.items():
+        shared = {j + k for j, run in enumerate(_runs(message)) if n_texts[run] > 1 for k in range(_RUN)}
+        total += n * len(shared - {0, len(message) - 1}) / max(len(message) - 2, 1)
+    return total / max(len(texts), 1)
+
+
+def _runs(message: tuple[str, ...]) -> list[tuple[str, ...]]:
+    return [message[j : j + _RUN] for j in range(len(message) - _RUN + 1)]
+
+
+def templates(texts: Collection[Any]) -> dict[Message, Message]:
+    """For the words of each text, the same with "<*>" for the names among them.
+
+    A name is a run of a few words, in a place where other texts have many other words.
+
+    >>> names = ["Ann", "Bo Li", "Cy", "Di", "Ed van Dam", "Flo"]
+    >>> set(templates([f"user {name} has left" for name in names]).values())
+    {('user', '<*>', 'has', 'left')}
+    """
+    found = {message: message for message in map(words, texts)}
+    for _ in range(2):  # a name that is masked shows the place of the next
+        masked = _without_names(set(found.values()))
+        found = {message: masked[known] for message, known in found.items()}
+    return found
+
+
+def name_tokens(texts: Collection[Any]) -> set[str]:
+    """The tokens of these texts that occur only with a name in them, and so should make no cluster."""
+    found = templates(texts)
+    written, fixed = (chain.from_iterable(map(tokens_of_words, each)) for each in (found, found.values()))
+    return set(written).difference(fixed)
+
+
+def _without_names(messages: set[Message]) -> dict[Message, Message]:
+    ends: dict[Any, tuple[set[str], set[str]]] = defaultdict(lambda: (set(), set()))
+    for message in messages:
+        for place, start, stop in _places(message):
+            firsts, lasts = ends[place]
+            firsts.add(message[start])
+            lasts.add(message[stop - 1])
+    varied = {place for place, both in ends.items() if min(map(len, both)) >= _MANY_NAMES}
+    masked = {}
+    for message in messages:
+        own = list(message)
+        for place, start, stop in _places(message) if varied else ():
+            if place in varied and VARIABLE not in own[start:stop]:
+                own[start:stop] = [VARIABLE] * (stop - start)
+        masked[message] = tuple(word for word, _ in groupby(own)) if own != list(message) else message
+    return masked
+
+
+def _places(message: Message) -> Iterator[tuple[Message, int, int]]:
+    """Each short run of fixed words, the shortest first, with the three words around it on either side."""
+    padded = (START, START, *message, END, END)
+    for length in range(1, min(_NAME_WORDS, len(message) - 2) + 1):
+        for start in range(len(message) - length + 1):
+            if VARIABLE not in message[start : (stop := start + length)]:
+                far_before, before = padded[start : start + 2]
+                after, far_after = padded[stop + 2 : stop + 4]
+                if start + (after != END) >= 2 and start:
+                    yield (far_before, before, "", after), start, stop
+                if len(message) - stop + (before != START) >= 2 and after != END:
+                    yield (before, "", after, far_after), start, stop
