@@ -260,5 +260,7 @@ def printable(value: Any, longest: int = _LONGEST_VALUE) -> str:
     """A user's name or value as one short line, with control characters spelled out."""
     if isinstance(value, timedelta):  # pandas spells its own kind otherwise, and a saved model has Python's
         value = as_text(value.total_seconds(), "duration")
+    elif isinstance(value, float):
+        value = str(value).removesuffix(".0")
     text = str(value) if str(value).isprintable() else repr(str(value))
     return text if len(text) <= longest else text[: longest - 3] + "..."

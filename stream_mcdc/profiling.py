@@ -15,7 +15,7 @@ from stream_mcdc.encoding.nesting import AllBut
 from stream_mcdc.encoding.quantities import as_floats, commonest_unit
 from stream_mcdc.encoding.schema import MAJORITY, ColumnType, Kind, Summary, infer
 from stream_mcdc.encoding.settings import Settings
-from stream_mcdc.encoding.values import items_of, key_of, order
+from stream_mcdc.encoding.values import key_of, order
 from stream_mcdc.errors import InputError
 
 _UNIT_NAMES = {"number": None, "duration": "seconds", "time": "seconds since 1970"}
@@ -150,7 +150,7 @@ def _totals(
     spellings: dict[Any, Any] = {}
     places: dict[Any, list[int]] = {}
     for place in np.flatnonzero(counts[:, 0]).tolist():
-        held = items_of(values[place]) if type_.kind is Kind.SET else [values[place]]
+        held = type_.items_of(values[place]) if type_.kind is Kind.SET else [values[place]]
         for key, spelling in {key_of(v, book.ignore_case): v for v in held if v is not None}.items():
             spellings.setdefault(key, spelling)
             places.setdefault(key, []).append(place)

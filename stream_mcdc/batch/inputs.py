@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stream_mcdc.checks import checked_weights
-from stream_mcdc.core.tables import Rows
+from stream_mcdc.core.tables import Rows, total_table
 from stream_mcdc.encoding import frames
 from stream_mcdc.encoding.builder import build_codebook, without_names
 from stream_mcdc.encoding.codebook import Codebook
@@ -66,10 +66,14 @@ def read_training(
     weights = (
         None if sample_weight is None else _frequencies(checked_weights(sample_weight, n), survey_weights)
     )
-    book, totals = _codebook(frame, weights, settings)
+    # Only a count of repeated rows says how often a value recurs, and so what kind of column holds it.
+    is_count = weights is None or not (survey_weights or (survey_weights is None and (weights % 1).any()))
+    book, totals = _codebook(frame, weights if weights is None or is_count else np.sign(weights), settings)
     codes = book.encode(frame, np.uint8 if compact and len(book.values) <= BYTE_VALUES else None)
     ones = np.broadcast_to(1.0, n) if compact else np.ones(n)
     rows = Rows(codes, ones if weights is None else weights)
+    if not is_count:
+        totals[1:] = total_table(Rows(codes.astype(book.dtype), rows.weights), len(totals))[1:]
     if weights is None or weights.all():
         return Training(frame.names, book, rows, totals, None, rows.codes[:0])
     used = weights > 0
@@ -98,7 +102,7 @@ def _codebook(
     types = infer_all(summaries, settings)
     for name, (kind, *_) in types.items():
         if kind.has_items:
-            items = counts[name].items(ignore_case, kind.items_of)
+            items = counts[name].items(ignore_case, types[name].items_of)
             counts[name] = without_names(items, counts[name], ignore_case) if kind is Kind.TEXT else items
     return build_codebook(types, counts, n_rows, settings)
 

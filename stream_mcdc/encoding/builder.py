@@ -99,7 +99,7 @@ def _most_values(feature: Feature) -> int:
 def _add_column(
     book: Codebook, feature: Feature, name: Hashable, own: ValueCounts, n_rows: float, settings: Settings
 ) -> None:
-    kind, _, unit, declared_order, is_declared = feature.type
+    kind, _, unit, declared_order, is_declared = feature.type[:5]
     is_kept_apart, n_cells = name in settings.keep_apart, own.counts.sum()
     if kind.has_items:
         return _add_items(book, feature, name, own, n_rows)
@@ -130,7 +130,8 @@ def _add_column(
             feature.ranked = codes[np.argsort(numbers, kind="stable")[: is_number.sum()]].tolist()
         is_whole = bool((numbers == np.floor(numbers))[is_number].all())
         feature.may_be_codes = is_whole and unit == "number" and not is_declared
-    if is_kept_apart and n_cells < (1 - 1e-12) * n_rows:
+    is_tick_box = kind is Kind.CATEGORY and len(own.counts) == 1  # only its blanks can tell rows apart
+    if (is_kept_apart or is_tick_box) and n_cells < (1 - 1e-12) * n_rows:
         book.add_absent(feature)
 
 
@@ -144,6 +145,8 @@ def _add_values(
     book: Codebook, feature: Feature, name: Hashable, own: ValueCounts, keep_single: bool
 ) -> None:
     values: list[Any] = own.plain()
+    if all(type(value) is float and value.is_integer() and abs(value) < 2**53 for value in values):
+        values = list(map(int, values))  # in pandas, a column of whole numbers holds floats once it has a gap
     counts = own.counts
     kept = [j for j in range(len(values)) if keep_single or len(values) <= FEW_VALUES or counts[j] > 1]
     kept.sort(key=lambda j: order(key_of(values[j], book.ignore_case)))

@@ -5,10 +5,13 @@ import numpy as np
 from stream_mcdc.core.dependence import SIGNIFICANT, Pairs
 from stream_mcdc.encoding.codebook import Feature
 from stream_mcdc.encoding.schema import Kind
+from stream_mcdc.encoding.values import as_numbers
 
 _CODE_RATIO = 0.75  # it is about 1 for codes, and at most 0.5 for a steady trend
 _MEAN_RATIO = 0.65  # the mean over several columns is less noisy
 _TREND_RATIO, _TREND_VALUES = 0.4, 7  # so steady a trend over so many values is no chance
+_LEAST_TIES, _TIE_SHARE = 10, 0.1  # ranks have under a tenth of the ties that chance gives, if that is many
+_FITTING_STEPS = 20
 _ENOUGH_CODES = 20  # columns, after which a wide table's others are not tested
 
 
@@ -26,6 +29,8 @@ class CodeTest:
         return len(self.ratios) >= at_least and sum(self.ratios.values()) > _MEAN_RATIO * len(self.ratios)
 
     def run(self, pairs: Pairs, features: list[Feature], difference: np.ndarray) -> None:
+        if sum(feature.may_be_codes for feature in features) > 1:
+            difference = _allowing_for_ranks(pairs, features, difference)
         for j, feature in enumerate(features):
             is_open = feature.may_be_codes and (feature.edges is not None or not self.are_all(_ENOUGH_CODES))
             if is_open and (ratio := _order_ratio(pairs, j, feature, difference)) is not None:
@@ -42,6 +47,29 @@ class CodeTest:
                 )
                 reason = f"{why}: neighbouring numbers are no more alike than others"
                 feature.ranked, feature.type = [], feature.type._replace(kind=kind, reason=reason)
+
+
+def _allowing_for_ranks(pairs: Pairs, features: list[Feature], difference: np.ndarray) -> np.ndarray:
+    """The excess over independence, given that two columns of a ranking never hold the same number.
+
+    That rule alone sets each rank apart from its neighbours. So for such pairs of columns the expected
+    counts are fitted anew without those cells (quasi-independence, by iterative proportional fitting).
+    """
+    number_of = {code: key for f in features if f.may_be_codes for key, code in f.codes.items()}
+    numbers = as_numbers([number_of.get(code) for code in pairs.codes.tolist()])
+    is_same, expected = numbers[:, None] == numbers, pairs.together - difference
+    by_chance = pairs.summed(expected * is_same)
+    never = (by_chance >= _LEAST_TIES) & (pairs.summed(pairs.together * is_same) <= _TIE_SHARE * by_chance)
+    if not never.any():
+        return difference
+    owner = np.repeat(np.arange(len(features)), np.diff(pairs.starts))
+    is_ranking = never[np.ix_(owner, owner)]
+    observed, fitted = (each * ~(is_ranking & is_same) for each in (pairs.together, expected))
+    margins = np.add.reduceat(observed, pairs.starts[:-1], axis=1)
+    for _ in range(_FITTING_STEPS):  # the transpose lets rows and columns take turns
+        scale = margins / np.maximum(np.add.reduceat(fitted, pairs.starts[:-1], axis=1), 1e-300)
+        fitted = (fitted * scale[:, owner]).T
+    return np.where(is_ranking, observed - fitted, difference)
 
 
 def _order_ratio(pairs: Pairs, j: int, feature: Feature, difference: np.ndarray) -> float | None:

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Container, Hashable, Iterator
 from itertools import chain
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from stream_mcdc.encoding.nesting import parents
 from stream_mcdc.encoding.quantities import UNITS, as_float, as_floats
 from stream_mcdc.encoding.schema import ColumnType, Kind
 from stream_mcdc.encoding.text import template
-from stream_mcdc.encoding.values import GOLDEN, key_of
+from stream_mcdc.encoding.values import GOLDEN, Commas, float32_twins, key_of
 
 UNKNOWN = ColumnType(Kind.CATEGORY, "")
 
@@ -76,6 +76,10 @@ class Feature:
         """The codes of numbers under these edges or its own. NaN is missing."""
         edges = self.edges if edges is None else edges
         assert edges is not None
+        for exact in edges[:-1][
+            (np.nextafter(edges[:-1], np.inf) == edges[1:]) & (edges[:-1] % 1 != 0)
+        ].tolist():
+            numbers = np.where(np.isin(numbers, float32_twins(exact)), exact, numbers)
         return np.where(np.isnan(numbers), MISSING, self.first_bin + edges.searchsorted(numbers, "right"))
 
 
@@ -148,7 +152,10 @@ class Codebook:
         feature.absent = self.add_value(feature, None)
 
     def add_value(self, feature: Feature, value: Any) -> int:
-        code = feature.codes[value] = feature.codes[key_of(value, self.ignore_case)] = len(self.values)
+        key = key_of(value, self.ignore_case)
+        code = feature.codes[value] = feature.codes[key] = len(self.values)
+        for twin in float32_twins(key) if type(key) is float else ():
+            feature.codes.setdefault(twin, code)
         self.values.append(value)
         self._owners.append(feature.index)
         return code
@@ -229,7 +236,7 @@ class Codebook:
 
     def _encode_set(self, feature: Feature, column: Column, codes: np.ndarray) -> None:
         values = column.values.tolist() if isinstance(column.values, np.ndarray) else column.values
-        sets = [feature.type.kind.items_of(value) for value in values]
+        sets = [feature.type.items_of(value) for value in values]
         items = np.array(self.lookup(feature, list(chain.from_iterable(sets))), np.int64)
         owners = np.repeat(np.arange(len(sets)), list(map(len, sets)))
         by_value = np.zeros((len(sets), feature.room), codes.dtype)
@@ -358,6 +365,10 @@ class Codebook:
         why: str,
     ) -> None:
         feature.type = ColumnType(Kind(type_[0]), str(type_[1]), UNITS[UNITS.index(type_[2])], *type_[3:])
+        if len(type_) < len(ColumnType._fields):  # format 2
+            feature.type = feature.type._replace(commas="all")
+        if feature.type.commas not in get_args(Commas):
+            raise ValueError("a set's separators are unknown")
         feature.ranked, feature.room, feature.absent = list(map(int, ranked)), int(room), int(absent)
         feature.weight, feature.weight_reason = float(weight), str(why)
         own = [*feature.ranked, *([feature.absent] if feature.absent else [])]

@@ -12,7 +12,7 @@ import numpy as np
 
 from stream_mcdc.core.jit import kernel
 from stream_mcdc.encoding.nesting import is_list_of_dicts
-from stream_mcdc.encoding.values import are_plain_texts, plain
+from stream_mcdc.encoding.values import are_plain_texts, plain, widened
 
 BYTE_VALUES = 256  # an index into no more values than this takes one byte a cell
 
@@ -75,7 +75,7 @@ def _count_bytes(index: np.ndarray, counts: np.ndarray) -> None:
 
 def from_vector(cells: np.ndarray, name: Hashable) -> Column:
     if cells.dtype.kind == "f":
-        return Column(cells.astype(np.float64))
+        return Column(widened(cells))
     if cells.dtype.kind in "iubMm":
         values, index = np.unique(cells, return_inverse=True)
         return from_distinct(list(values) if cells.dtype.kind in "Mm" else values.tolist(), index, name)
@@ -116,6 +116,8 @@ def from_pandas(array: Any, name: Hashable, recent: dict[Hashable, tuple[Any, Co
     """From the array behind a pandas column. `recent` has the last Arrow data read under each name."""
     if isinstance(array, np.ndarray) and array.dtype.kind == "f":
         return from_vector(array, name)
+    if getattr(array.dtype, "kind", "") == "f" and hasattr(array.dtype, "numpy_dtype"):  # nullable floats
+        return from_vector(array.to_numpy(array.dtype.numpy_dtype, na_value=np.nan), name)
     if getattr(array.dtype, "storage", None) == "pyarrow":
         chunks = array.__arrow_array__()
         if name not in recent or recent[name][0] is not chunks:  # Arrow data cannot change in place

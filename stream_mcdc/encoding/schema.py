@@ -16,7 +16,7 @@ from stream_mcdc.encoding.counts import ValueCounts
 from stream_mcdc.encoding.quantities import Unit, as_floats, commonest_unit
 from stream_mcdc.encoding.settings import Settings
 from stream_mcdc.encoding.text import tokens
-from stream_mcdc.encoding.values import items_of, key_of, listed, peek, short
+from stream_mcdc.encoding.values import Commas, items_of, key_of, listed, peek, separating_commas, short
 from stream_mcdc.errors import InputError
 
 FEW_VALUES = 32  # up to this many repeated numbers stay exact; beyond it, a text seen once says nothing
@@ -41,10 +41,6 @@ class Kind(StrEnum):
         """Whether a row has several codes of such a feature."""
         return self is Kind.SET or self is Kind.TEXT
 
-    def items_of(self, value: Any) -> Collection[Any]:
-        """The items in a cell of a kind that has items."""
-        return tokens(value) if self is Kind.TEXT else items_of(value)
-
 
 class ColumnType(NamedTuple):
     kind: Kind
@@ -52,6 +48,11 @@ class ColumnType(NamedTuple):
     unit: Unit = "number"
     order: tuple[Any, ...] = ()  # a declared order of the values
     is_declared: bool = False  # otherwise whole numbers may yet prove to be codes, which have no order
+    commas: Commas = "outer"  # which of them separate the items in the text of a set
+
+    def items_of(self, value: Any) -> Collection[Any]:
+        """The items of a set's cell, or the tokens of a text."""
+        return tokens(value) if self.kind is Kind.TEXT else items_of(value, self.commas)
 
 
 class Sampled(NamedTuple):
@@ -111,7 +112,7 @@ def _from_settings(name: Hashable, summary: Summary, settings: Settings) -> Colu
             )
         return ColumnType(Kind.NUMBER, "declared numeric", unit, is_declared=True)
     if name in settings.sets:
-        return ColumnType(Kind.SET, "declared a set", is_declared=True)
+        return ColumnType(Kind.SET, "declared a set", is_declared=True, commas=separating_commas(values))
     if name in settings.text:
         return ColumnType(Kind.TEXT, "declared text", is_declared=True)
     if name in settings.ordinal:

@@ -12,7 +12,7 @@ from bisect import bisect_right
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from itertools import accumulate, count
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -29,7 +29,16 @@ _LONGEST_NUMBER = 32
 # No leading zeros: 02139 is a code, not a quantity.
 _QUANTITY = re.compile(r"[+-]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _PEEK = 256
-_SEPARATOR = re.compile("[,;|]")
+
+# Which commas separate the items of a set: all, as in models of earlier releases; those outside round
+# brackets and quotes; or none, because the column's items are separated by `;` or `|`.
+Commas = Literal["all", "outer", "none"]
+_QUOTED = r"""\s*(?:"[^"]*"|'[^']*')\s*(?=[,;|]|$)"""
+_ITEM = {
+    "all": re.compile("[^,;|]+"),
+    "outer": re.compile(rf"{_QUOTED}|(?:\([^()]*\)|[^,;|])+"),
+    "none": re.compile(r"(?:\([^()]*\)|[^;|])+"),
+}
 
 
 def is_missing(value: Any) -> bool:
@@ -108,6 +117,8 @@ def from_numpy(value: np.generic | np.ndarray) -> Any:
     """As Python values. NumPy itself would turn times in nanoseconds into integers."""
     if value.dtype.kind in "Mm":
         value = value.astype(f"{value.dtype.kind}8[us]")
+    elif value.dtype.kind == "f":
+        value = widened(np.ravel(value)).reshape(value.shape)
     return value.tolist()
 
 
@@ -175,13 +186,60 @@ def key_of(value: Any, ignore_case: bool) -> Any:
     return _TRUTHS.get(text, text)
 
 
-def items_of(value: Any) -> Collection[Any]:
-    """The items in a cell of a set column. Text is a list in JSON, or is split at `,`, `;` and `|`."""
+def items_of(value: Any, commas: Commas = "outer") -> Collection[Any]:
+    """The items in a cell of a set column. Text is a list in JSON, or is split at `,`, `;` and `|`.
+
+    >>> items_of("Web (Google, Bing), Radio"), items_of("Yes, often; No", "none")
+    (['Web (Google, Bing)', 'Radio'], ['Yes, often', 'No'])
+    """
     if isinstance(value, tuple | frozenset):
         return value
     if isinstance(value, str):
-        return [item for part in _SEPARATOR.split(value.strip("[]{} ")) if (item := part.strip(" '\""))]
+        parts = _ITEM[commas].findall(value.strip("[]{} "))
+        return [item for part in parts if (item := part.strip(" '\""))]
     return () if value is None else (value,)
+
+
+def separating_commas(cells: Iterable[Any]) -> Commas:
+    """From a set column's distinct cells. Where `;` or `|` separates, a comma is part of an item's text.
+
+    A few cells with a `;`, among many more that have only commas, do not count.
+    """
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    marks = [(len(items_of(text, "none")), len(items_of(text))) for text in texts]
+    n_with_others = sum(without_commas > 1 for without_commas, _ in marks)
+    n_with_commas_only = sum(without_commas == 1 < with_commas for without_commas, with_commas in marks)
+    has_commas = any(without_commas < with_commas for without_commas, with_commas in marks)
+    return "none" if has_commas and 4 * n_with_others >= max(n_with_commas_only, 1) else "outer"
+
+
+def widened(numbers: np.ndarray) -> np.ndarray:
+    """Floats as float64. A narrower one becomes the short decimal that it stands for, if there is one.
+
+    >>> widened(np.array([0.1, 16777216, 1 / 3], np.float32)).tolist()
+    [0.1, 16777216.0, 0.3333333432674408]
+    """
+    wide = numbers.astype(np.float64)
+    if numbers.dtype.itemsize >= wide.itemsize:
+        return wide
+    with np.errstate(all="ignore"):
+        places = np.flatnonzero(wide != np.floor(wide))
+        scale = 10.0 ** (np.finfo(numbers.dtype).precision - 1 - np.floor(np.log10(np.abs(wide[places]))))
+        for _ in range(2):  # with the digits that the type always keeps, and then with one more
+            rounded = np.rint(wide[places] * scale) / scale
+            is_same = rounded.astype(numbers.dtype) == numbers[places]
+            wide[places[is_same]] = rounded[is_same]
+            places, scale = places[~is_same], 10 * scale[~is_same]
+    return wide
+
+
+def float32_twins(number: float) -> list[float]:
+    """The other floats that a short decimal turns into on its way through float32, or back."""
+    if not abs(number) < 2**23:
+        return []
+    narrow = float(np.float32(number))
+    decimal = float(f"{narrow:.6g}") if np.float32(f"{narrow:.6g}") == narrow else float(f"{narrow:.7g}")
+    return [narrow, decimal] if number in (narrow, decimal) and np.float32(decimal) == narrow else []
 
 
 def is_quantity(value: Any) -> bool:

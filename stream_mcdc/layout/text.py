@@ -14,6 +14,8 @@ def shown_text(value: object, longest: int = LONGEST_TEXT) -> str:
         value = ", ".join(map(str, value))
     elif isinstance(value, bool | tuple):
         value = json.dumps(value, ensure_ascii=False, default=str)
+    elif isinstance(value, float):
+        value = str(value).removesuffix(".0")
     text = "(missing)" if value is None else str(value)
     text = text if len(text) <= longest else text[: longest - 1] + "\u2026"
     return _UNSHOWABLE.sub("\ufffd", text)

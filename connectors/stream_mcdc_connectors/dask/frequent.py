@@ -49,7 +49,7 @@ def _count_values(
             own = own.where(np.isnan(as_floats(own.values, types[name].unit)))
         kind = types[name].kind
         counted[name] = (
-            own.items(ignore_case, kind.items_of) if kind.has_items else merged([own], ignore_case)
+            own.items(ignore_case, types[name].items_of) if kind.has_items else merged([own], ignore_case)
         )
     return counted
 
