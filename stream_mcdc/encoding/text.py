@@ -7,6 +7,7 @@ from itertools import chain
 from typing import Any
 
 from stream_mcdc.encoding.values import order
+from stream_mcdc.limits import MAX_KEPT_SIZE
 
 VARIABLE = "<*>"
 MAX_WORDS = 32
@@ -45,14 +46,25 @@ _UNITS = frozenset("B KB kB MB GB TB KiB MiB GiB TiB ns us ms s sec AM PM UTC GM
 _DATE_WORDS = frozenset(
     "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec Mon Tue Wed Thu Fri Sat Sun".split()  # noqa: SIM905
 )
-_FRAME = re.compile(r"\s|at \S+\(|\.\.\. \d|Traceback \(|During handling of|The above exception|goroutine \d")
+# The frames of a stack trace. Lines play no part, since the readers of files join them.
+_FRAMES = re.compile(
+    r"""Traceback\ \(most\ recent\ call\ last\):.*\sFile\ "[^"]*",\ line\ \d+
+      .*?\s(?=(?:\w+\.)*[A-Z]\w+(?::\s|\s*$))
+    | \s(?:at\ (?:new\ |async\ )?[^\s(]*\.[^\s(]*\([^()]*\)
+            (?:\ ~?\[[^\]]*\]|\ in\ \S+:line\ \d+)?  # Java, .NET
+        | at\ (?:[^\s(]+\ ){0,4}?\(?\S+\.?[a-z]:\d+:\d+\)?  # JavaScript
+        | \.\.\.\ \d+\ (?:more|common\ frames\ omitted)
+        | goroutine\ \d+\ \[.*)
+    """,
+    re.VERBOSE | re.DOTALL,
+)
 
 
 def words(text: Any) -> tuple[str, ...]:
     """The first words of a message, with "<*>" for each run of variable parts, and no word twice running.
 
     A key keeps its sign, and a character of a script without spaces is a word. Of a stack trace, only the
-    lines that name the errors are read. A list is taken for the words of a message.
+    parts that name the errors are read. A list is taken for the words of a message.
 
     >>> words("Took 1.5 ms to read /var/db/a.log (user=ann, from 10.0.0.7:80)")
     ('Took', '<*>', 'to', 'read', '<*>', 'user=', 'ann', 'from', '<*>')
@@ -73,11 +85,13 @@ def _key(text: Any) -> str:
     """The part of a message that is read. With all its digits 0, most messages are found in a cache."""
     if not isinstance(text, str):
         text = _as_text(text)
-    if "\n" in text:
-        first, *rest = text.strip().splitlines() or [""]
-        lines = [line for line in (first, *rest) if not _FRAME.match(line)]
-        text = " ".join(lines or [first])
+    if len(text) > _MAX_CHARS:
+        text = _without_frames(text[:MAX_KEPT_SIZE])
     return text[:_MAX_CHARS].translate(_ZEROS)
+
+
+def _without_frames(text: str) -> str:
+    return _FRAMES.sub(" ", text) if "at " in text or "Traceback" in text or "goroutine" in text else text
 
 
 def _as_text(value: Any) -> str:
@@ -89,7 +103,7 @@ def _as_text(value: Any) -> str:
 @lru_cache(maxsize=4096)
 def _words(key: str) -> tuple[str, ...]:
     found: list[str] = []
-    for word in chain.from_iterable(map(_split, key.replace(" =", "=").split())):
+    for word in chain.from_iterable(map(_split, _without_frames(key).replace(" =", "=").split())):
         if word is VARIABLE:
             while found and found[-1] in _DATE_WORDS:
                 found.pop()

@@ -29,17 +29,26 @@ def test_a_variable_part_is_masked(part):
     [
         ('level=warn msg="disk full" used = 97', "level= warn msg= disk full used= <*>"),
         ("连接到10.0.0.1失败。", "连 接 到 <*> 失 败"),
-        ("Traceback (most recent call last):\n  File 'a', line 3\n    f()\nKeyError: gone", "KeyError: gone"),
+        ('Traceback (most recent call last):\n  File "a", line 3\n    f()\nKeyError: gone', "KeyError: gone"),
         (
             "failed\na.b.Oops: no\n\tat a.b.C.d(C.java:7)\nCaused by: Full",
             "failed a.b.Oops: no Caused by: Full",
         ),
+        ("TypeError: no\n    at new A (/a/b.js:1:2)\n    at /a/c.js:3:4", "TypeError: no"),
+        (
+            "Oops: no" + "\n\tat a.B.c(B.java:7)" * 99 + "\n\t... 3 more\nCaused by: X",
+            "Oops: no Caused by: X",
+        ),
+        ("panic: nil map\n\ngoroutine 1 [running]:\nmain.f()\n\t/a/b.go:3 +0x1d", "panic: nil map"),
+        ("woke at 10:00:00 to look at it", "woke at <*> to look at it"),
         (("disk", 7, "full"), "disk <*> full"),
         ("\n \n", ""),
     ],
 )
 def test_other_shapes_of_text_are_read(text, expected):
     assert " ".join(words(text)) == expected
+    if isinstance(text, str):  # as the readers of files pass it on
+        assert words(" ".join(text.split())) == words(text)
 
 
 @pytest.mark.parametrize(

@@ -42,3 +42,19 @@ def test_a_record_comes_out_while_the_pipe_stays_open(feed, tmp_path):
             pipe.write(piece)
             assert reader.submit(next, batches).result(PATIENCE) == [expected]
     batches.close()
+
+
+def test_a_logs_last_line_comes_out_while_the_pipe_stays_open(tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+
+    def messages():
+        with open_table(path) as table:
+            for batch in table:
+                yield batch.columns["message"]
+
+    batches = messages()
+    with ThreadPoolExecutor(1) as reader, path.open("r+b", buffering=0) as pipe:
+        for message in ("up", "down"):
+            pipe.write(f"2024-03-01 10:00:00 INFO {message}\n".encode())
+            assert reader.submit(next, batches).result(PATIENCE) == [message]
+    batches.close()

@@ -70,7 +70,7 @@ class Job:
                 table.expect_lists(self.columns.settings(table.resolve).get("sets", ()))
             with progress("Reading", quiet=self.quiet) as advance:
                 rows = table.read_all(advance)
-            settings = self.columns.settings(table.resolve)
+            settings = options.with_log_settings(self.columns.settings(table.resolve), table)
             weight_column = table.resolve_one(weights, "--row-weights") if weights else None
             if weight_column:
                 settings["ignore"] = (*settings.get("ignore", ()), weight_column)

@@ -59,7 +59,7 @@ InputFile = Annotated[
     str,
     typer.Argument(
         metavar="FILE",
-        help="CSV, TSV, JSON Lines, JSON, Parquet or .xlsx, plain or gzipped; - is standard input.",
+        help="CSV, TSV, JSON Lines, JSON, Parquet, .xlsx or a log, plain or gzipped; - is standard input.",
     ),
 ]
 SavedModel = Annotated[
@@ -234,6 +234,20 @@ class Columns:
         return settings | {"ignore_case": not self.case_sensitive}
 
 
+def with_log_settings(settings: dict[str, Any], table: "Table") -> dict[str, Any]:
+    """A log's message is text and its time is not clustered, unless `settings` say otherwise."""
+    from stream_mcdc_connectors.files.log_lines import MESSAGE, TIME
+
+    if table.format != "log":
+        return settings
+    kinds = (each for setting, each in settings.items() if setting != "feature_weights")
+    named = {name for each in kinds if isinstance(each, tuple | dict) for name in each}
+    defaults = {"ignore": TIME, "text": MESSAGE}
+    return settings | {
+        setting: (*settings.get(setting, ()), name) for setting, name in defaults.items() if name not in named
+    }
+
+
 def _parse_half_life(text: str | None) -> int | str | None:
     """A duration stays text, which the model reads."""
     if text is None:
@@ -289,7 +303,7 @@ class Reading:
     """How a file is read, where looking at it does not settle that."""
 
     format: Annotated[
-        Literal["csv", "tsv", "jsonl", "json", "parquet", "xlsx"] | None,
+        Literal["csv", "tsv", "jsonl", "json", "parquet", "xlsx", "log"] | None,
         typer.Option("--format", help="Format of the input.", show_default="detected"),
     ] = None
     encoding: Annotated[

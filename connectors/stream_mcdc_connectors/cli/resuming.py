@@ -7,7 +7,8 @@ from typing import Any
 from stream_mcdc import StreamMCDC
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.cli.notes import Notes, open_with_notes
-from stream_mcdc_connectors.cli.options import Columns, Learning
+from stream_mcdc_connectors.cli.options import Columns, Learning, with_log_settings
+from stream_mcdc_connectors.files.log_lines import TIME
 from stream_mcdc_connectors.files.names import fold, matching
 from stream_mcdc_connectors.files.table import Table
 
@@ -44,8 +45,10 @@ def start(saved: Any, table: Table, learning: Learning, columns: Columns) -> Str
     else:
         if learning.time_field:
             settings["time_field"] = table.resolve_one(learning.time_field, "--time-field")
+        elif table.has_log_times:
+            settings["time_field"] = TIME
         if saved is None:
-            model = StreamMCDC(**settings, **columns.settings(resolve))
+            model = StreamMCDC(**settings, **with_log_settings(columns.settings(resolve), table))
         else:
             model = StreamMCDC.from_batch(saved, **settings)
     if saved is not None:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
+from itertools import chain
 from typing import Any
 
 from stream_mcdc_connectors.files.dates import DateOrder, as_iso
@@ -13,7 +14,7 @@ FORMULA_SIGNS = "=+-@"
 
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\u2060\ufeff"))
 _GUARDED = tuple(FORMULA_GUARD + sign for sign in FORMULA_SIGNS + " ")
-_COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
+COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
 
 
 def tidy(text: str) -> str:
@@ -23,7 +24,7 @@ def tidy(text: str) -> str:
     'Tesla T4'
     """
     if not (text.isascii() and text.isprintable()):
-        text = unicodedata.normalize("NFC", _COLOUR_CODE.sub("", text).translate(_INVISIBLE))
+        text = unicodedata.normalize("NFC", COLOUR_CODE.sub("", text).translate(_INVISIBLE))
         # JSON can spell half of a surrogate pair, which no encoding can store.
         text = text.encode("utf-8", "replace").decode()
     text = " ".join(text.split())
@@ -80,6 +81,13 @@ class Cleaner:
         """Values of any type, each in its clean form."""
         changes = self.typed_changes(values)
         return [changed(value, changes) for value in values] if changes else values
+
+    def cleaned_records(self, records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Flat records, with each value in its clean form."""
+        changes = self.typed_changes(chain.from_iterable(map(dict.values, records)))
+        if not changes:
+            return records
+        return [{name: changed(value, changes) for name, value in record.items()} for record in records]
 
 
 def changed(value: Any, changes: dict[Any, str]) -> Any:

@@ -12,8 +12,8 @@ import msgspec
 from stream_mcdc.encoding.nesting import flatten
 from stream_mcdc.errors import InputError
 from stream_mcdc.limits import MAX_RECORD_CHARS
-from stream_mcdc_connectors.files.batch import Batch, Records, to_columns
-from stream_mcdc_connectors.files.cells import Cleaner, changed, tidy
+from stream_mcdc_connectors.files.batch import Batch, to_columns
+from stream_mcdc_connectors.files.cells import Cleaner, tidy
 from stream_mcdc_connectors.files.decoding import count_lines
 from stream_mcdc_connectors.files.picking import DETECT, N_SAMPLED, Picker, detect
 from stream_mcdc_connectors.files.problems import Problems, excerpt
@@ -234,7 +234,9 @@ class JsonReader:
     def _batch(self, rows: list[_Row]) -> Batch:
         records, lines, texts, written = map(list, zip(*rows, strict=True))
         return Batch(
-            self._clean(records), lines, JsonRows(texts, dict.fromkeys(chain.from_iterable(written)))
+            self._cleaner.cleaned_records(records),
+            lines,
+            JsonRows(texts, dict.fromkeys(chain.from_iterable(written))),
         )
 
     def _rows(self, line: int, text: str, value: Any) -> list[_Row]:
@@ -262,12 +264,6 @@ class JsonReader:
             record = _tidy_names(record)
             self._tidy_names.update(record)
         return record
-
-    def _clean(self, records: Records) -> Records:
-        changes = self._cleaner.typed_changes(chain.from_iterable(map(dict.values, records)))
-        if not changes:
-            return records
-        return [{name: changed(value, changes) for name, value in record.items()} for record in records]
 
     def _check_for_wrapper(self, only: dict[str, Any]) -> None:
         for name, value in only.items():

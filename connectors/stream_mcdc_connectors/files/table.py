@@ -11,20 +11,21 @@ from typing import Any, Literal, Self, get_args
 
 from stream_mcdc.checks import check_choice
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.files import json_records, names, parquet, quoting, workbook
+from stream_mcdc_connectors.files import json_records, logs, names, parquet, quoting, workbook
 from stream_mcdc_connectors.files.batch import Batch, join_batches
 from stream_mcdc_connectors.files.cells import Cleaner
 from stream_mcdc_connectors.files.dates import DateOrder
 from stream_mcdc_connectors.files.delimited import DelimitedReader
 from stream_mcdc_connectors.files.grid import GridReader
 from stream_mcdc_connectors.files.layout import Layout, find_layout, no_rows, parse_delimiter
+from stream_mcdc_connectors.files.log_lines import TIME
 from stream_mcdc_connectors.files.numbers import Mark
 from stream_mcdc_connectors.files.problems import BadRows, Problems
 from stream_mcdc_connectors.files.saved import SavedReading
 from stream_mcdc_connectors.files.source import Source, format_suffix
 from stream_mcdc_connectors.files.text import MAX_SAMPLE_LINES, Text
 
-Format = Literal["csv", "tsv", "jsonl", "json", "parquet", "xlsx"]
+Format = Literal["csv", "tsv", "jsonl", "json", "parquet", "xlsx", "log"]
 
 FORMAT_OF_SUFFIX: dict[str, Format] = {
     "csv": "csv",
@@ -44,6 +45,7 @@ _SPLITTERS: dict[Format, Callable[[Text, Problems], Iterator[json_records.Item |
     "jsonl": json_records.split_json_lines,
     "json": json_records.split_json_document,
 }
+_LOG_NAME = re.compile(r"\.log(?:[.-][\d-]+)?(?:\.gz)?$", re.IGNORECASE)  # also once it is rotated
 _JSON_START = re.compile(r'\{\s*(?:["}]|$)|\[\s*(?:[\[\]{"]|$)')
 _SPANS_LINES = re.compile(r"(?:[\[{:]|[^}\s]\s*,)$")
 
@@ -57,7 +59,7 @@ class Table:
     Attributes:
         path: The file, or None for standard input.
         is_pipe: Whether what is read cannot be read again.
-        format: "csv" (any delimiter), "jsonl", "json", "parquet" or "xlsx" (any workbook).
+        format: "csv" (any delimiter), "jsonl", "json", "log", "parquet" or "xlsx" (any workbook).
         layout: The delimiter and the header, for "csv" and "xlsx".
         part: The sheet, or the path that was given to the records.
         has_mark: Whether the text began with a byte-order mark.
@@ -86,7 +88,7 @@ class Table:
         saved = saved or SavedReading()
         self.has_mark = False
         self.part = records
-        self._reader: GridReader | json_records.JsonReader | parquet.ParquetReader
+        self._reader: GridReader | json_records.JsonReader | logs.LogReader | parquet.ParquetReader
         problems, cleaner = self.problems, Cleaner([na] if isinstance(na, str) else na, ignore_case, dates)
 
         with ExitStack() as resources:
@@ -117,7 +119,14 @@ class Table:
                 text = Text(source, encoding, saved.encoding)
                 self.has_mark = text.has_mark
                 self.format = _text_format(text, format or ("csv" if delimiter else None), by_suffix)
-                if self.format == "csv":
+                is_open = (
+                    self.format == "csv" and not (format or delimiter or by_suffix) and header_line is None
+                )
+                if is_open and logs.is_log(text.sample(bool), _LOG_NAME.search(str(self.path)) is not None):
+                    self.format = "log"
+                if self.format == "log":
+                    self._reader = logs.LogReader(text, cleaner)
+                elif self.format == "csv":
                     layout = _read_layout(text, delimiter, header_line, saved, problems)
                     self._reader = DelimitedReader(text, layout, cleaner, decimal, problems)
                 else:
@@ -136,8 +145,8 @@ class Table:
 
     @property
     def is_json(self) -> bool:
-        """JSON has no header: any record may bring a new field."""
-        return self.format in ("json", "jsonl")
+        """Whether it is read as records with no header, as JSON and logs are. Each has its own fields."""
+        return self.format in ("json", "jsonl", "log")
 
     @property
     def envelope(self) -> str | None:
@@ -149,6 +158,11 @@ class Table:
     def columns(self) -> list[str]:
         """The column names; for JSON, the flattened names seen so far."""
         return list(self._names)
+
+    @property
+    def has_log_times(self) -> bool:
+        """Before reading: whether this is a log, and its first lines have times."""
+        return self.format == "log" and self._first is not None and any(self._first.columns[TIME])
 
     def resolve(self, typed: str) -> list[str]:
         """The columns that a typed name means. A mistyped one raises InputError with a suggestion."""

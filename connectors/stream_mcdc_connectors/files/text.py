@@ -41,6 +41,10 @@ class Text:
     def is_pipe(self) -> bool:
         return self._source.is_pipe
 
+    def is_idle(self) -> bool:
+        """Whether this is a pipe on which nothing more has come after a short wait."""
+        return not self._ahead and not self._source.ready(IDLE_SECONDS)
+
     def sample(self, suffices: Callable[[list[str]], bool], *, whole_lines: bool = True) -> list[str]:
         """The first lines. On a live pipe it returns as soon as the lines so far suffice."""
         while not self._source_ended and len(self._ahead) <= MAX_RECORD_CHARS:

@@ -221,8 +221,9 @@ def open_writer(
 ) -> Iterator[Writer]:
     """A writer to `path` or to standard output, in the format that the extension names, or else the input's.
 
-    Parquet and workbooks go out as CSV by default. The file appears only if the block succeeds; but rows
-    that came from a pipe cannot be had again, so after a failure they are left beside it.
+    By default Parquet and workbooks go out as CSV, and a log as JSON Lines. The file appears only if the
+    block succeeds; but rows that came from a pipe cannot be had again, so after a failure they are left
+    beside it.
     """
     new_names = [new_names] if isinstance(new_names, str) else new_names
     to_file = path is not None and str(path) != STANDARD_STREAM
@@ -231,7 +232,7 @@ def open_writer(
     named = FORMAT_OF_SUFFIX.get(format_suffix(str(path))) if to_file else None
     if named == "xlsx":
         raise InputError(f"Workbooks are not written. Name the output .csv, which Excel opens, not {path}.")
-    output_format = named or ("csv" if table.format in ("parquet", "xlsx") else table.format)
+    output_format = named or {"parquet": "csv", "xlsx": "csv", "log": "jsonl"}.get(table.format, table.format)
     writer: Writer | None = None
     with open_output(path, keep_partial=lambda: table.is_pipe and bool(writer and writer.n_rows)) as file:
         if output_format in ("csv", "tsv"):
