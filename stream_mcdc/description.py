@@ -10,11 +10,13 @@ from stream_mcdc.core.mixture import misfit
 from stream_mcdc.core.similarity import feature_weights
 from stream_mcdc.core.tables import MASS, present_weight, value_shares
 from stream_mcdc.encoding.codebook import Codebook
+from stream_mcdc.encoding.schema import Kind
 from stream_mcdc.errors import InputError
-from stream_mcdc.naming import MIN_CONTRAST, cluster_names
+from stream_mcdc.naming import MIN_CONTRAST, cluster_names, templates, wording_around
 
 N_DISTINCTIVE = 8
 N_REPRESENTATIVES = 3
+N_SHARES = 12  # values of each feature: those with the highest share in some cluster
 _SUMMARY_CLUSTERS = 20
 
 
@@ -75,6 +77,7 @@ def describe(book: Codebook, clusters: Clusters, **facts: Any) -> Description:
         features=list(book.features),
         columns=_columns(book),
         clusters=profiles,
+        shares=_shares(book, clusters.tables) if profiles else [],
     )
 
 
@@ -100,22 +103,32 @@ def _profiles(book: Codebook, clusters: Clusters) -> list[dict[str, Any]]:
     shares = value_shares(tables, feature_of, d)
     others = np.maximum(tables.sum(axis=1, keepdims=True) - tables, 0)
     # Contrasts are over all rows, not those that have the feature: having it at all can set a cluster apart.
-    inside, outside = (each / np.maximum(each[MASS], 1e-9) for each in (tables, others))
+    inside, outside = (np.minimum(each / np.maximum(each[MASS], 1e-9), 1) for each in (tables, others))
     contrast = (inside - outside) * (others[MASS] > 1e-9)
     weights = feature_weights(tables, feature_of, d)
     present = present_weight(tables, feature_of, d)
     typicality = misfit(clusters.codes, clusters.labels, shares)
-    sets = [feature.index for feature in book.features.values() if feature.type.kind.has_items]
-    in_set = np.flatnonzero(np.isin(feature_of[1:], sets)) + 1  # several items may set a cluster apart
-    purity = shares.copy()
-    purity[in_set] = np.minimum(inside[in_set], 1)
-    titles = cluster_names(book, tables, clusters.ids, clusters.codes, clusters.labels)
+    in_set, in_text = (_codes_of_kind(book, kind) for kind in (Kind.SET, Kind.TEXT))
+    purity = np.where((in_set | in_text)[:, None], inside, shares)
+    items = np.flatnonzero(in_set)  # several items of one set may set a cluster apart
+    titles, all_templates = cluster_names(book, tables, clusters.ids), templates(book, tables)
+
+    def value_and_share(v: int, c: int, share: float) -> tuple[Any, float]:
+        """A token of a text stands for the cluster's template or, without one, for the wording around it."""
+        if not in_text[v]:
+            return book.values[v], float(share)
+        template = all_templates[c].get(feature_of[v])
+        if template and inside[v, c] >= template.share - 1e-9:
+            return template.text, template.share
+        return wording_around(book, tables[:, c], v), float(share)
+
     profiles = []
     for c, id_ in enumerate(clusters.ids.tolist()):
-        typical = [v for v in _best_of_each(shares[:, c], feature_of) if present[feature_of[v], c] > 0]
-        items = in_set[np.argsort(-contrast[in_set, c], kind="stable")[:N_DISTINCTIVE]].tolist()
-        candidates = dict.fromkeys([*_best_of_each(contrast[:, c], feature_of), *items])
-        marks = sorted(candidates, key=lambda v: -contrast[v, c])
+        commonest = [v for v in _best_of_each(shares[:, c], feature_of) if present[feature_of[v], c] > 0]
+        typical = {names[feature_of[v]]: value_and_share(v, c, purity[v, c]) for v in commonest}
+        best_items = items[np.argsort(-contrast[items, c], kind="stable")[:N_DISTINCTIVE]].tolist()
+        candidates = dict.fromkeys([*_best_of_each(contrast[:, c], feature_of), *best_items])
+        marks = sorted(candidates, key=lambda v: -contrast[v, c])[:N_DISTINCTIVE]
         members = np.flatnonzero(clusters.labels == c)
         profiles.append(
             {
@@ -124,17 +137,18 @@ def _profiles(book: Codebook, clusters: Clusters) -> list[dict[str, Any]]:
                 "size": float(tables[MASS, c]),
                 "share": float(tables[MASS, c] / max(tables[MASS].sum(), 1e-300)),
                 "parent": None if clusters.parents is None else int(clusters.parents[c]),
-                "typical": {names[feature_of[v]]: book.values[v] for v in typical},
-                "purity": {names[feature_of[v]]: float(purity[v, c]) for v in typical},
+                "typical": {name: value for name, (value, _) in typical.items()},
+                "purity": {name: share for name, (_, share) in typical.items()},
                 "distinctive": [
                     {
                         "feature": names[feature_of[v]],
-                        "value": book.values[v],
-                        "share": min(1.0, float(inside[v, c])),
-                        "share_elsewhere": min(1.0, float(outside[v, c])),
+                        "value": value,
+                        "share": share,
+                        "share_elsewhere": float(outside[v, c]),
                     }
-                    for v in marks[:N_DISTINCTIVE]
+                    for v in marks
                     if contrast[v, c] >= MIN_CONTRAST
+                    for value, share in [value_and_share(v, c, inside[v, c])]
                 ],
                 "weights": dict(zip(names, weights[:, c].tolist(), strict=False)),
                 "representatives": _first_distinct(
@@ -143,6 +157,34 @@ def _profiles(book: Codebook, clusters: Clusters) -> list[dict[str, Any]]:
             }
         )
     return profiles
+
+
+def _codes_of_kind(book: Codebook, kind: Kind) -> np.ndarray:
+    """[code]: whether it belongs to a feature of that kind."""
+    marks = np.isin(
+        book.feature_of, [each.index for each in book.features.values() if each.type.kind is kind]
+    )
+    marks[MASS] = False
+    return marks
+
+
+def _shares(book: Codebook, tables: np.ndarray) -> list[dict[str, Any]]:
+    """Each feature's main values, in its own order, with their share of all records and of each cluster's."""
+    totals, names = tables.sum(axis=1), list(book.features)
+    inside = np.minimum(tables / np.maximum(tables[MASS], 1e-300), 1)
+    codes = np.flatnonzero((totals[1:] > 0) & ~_codes_of_kind(book, Kind.TEXT)[1:]) + 1
+    codes = codes[np.lexsort((-inside.max(axis=1)[codes], book.feature_of[codes]))]
+    owners = book.feature_of[codes]
+    codes = codes[np.arange(len(codes)) - owners.searchsorted(owners) < N_SHARES]
+    rank = np.zeros(len(tables), int)
+    for feature in book.features.values():
+        rank[feature.ranked] = np.arange(-len(feature.ranked), 0)
+    codes = codes[np.lexsort((codes, rank[codes], book.feature_of[codes]))]
+    overall = np.minimum(totals[codes] / totals[MASS], 1).tolist()
+    return [
+        {"feature": names[book.feature_of[v]], "value": book.values[v], "all": share, "clusters": own}
+        for v, share, own in zip(codes.tolist(), overall, inside[codes].tolist(), strict=True)
+    ]
 
 
 def _best_of_each(scores: np.ndarray, feature_of: np.ndarray) -> list[int]:

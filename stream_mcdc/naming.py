@@ -1,8 +1,8 @@
 """A short name for each cluster, read from the count tables.
 
-A name lists traits, such as "gpu: a100" or "age: < 35". The shares of the records that lack each trait add
-up to less than a half, so most records have all of them at once. A trait that does not fit under that
-rule is followed by its share.
+A name is a template, such as "disk <*> is full", or lists traits, such as "gpu: a100" or "age: < 35". The
+shares of the records that lack each part add up to less than a half, so most records have all of them at
+once. A trait that does not fit under that rule is followed by its share.
 """
 
 from collections import defaultdict
@@ -13,16 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stream_mcdc.core.tables import MASS, MISSING
+from stream_mcdc.encoding import text
 from stream_mcdc.encoding.codebook import Codebook, Feature
 from stream_mcdc.encoding.quantities import as_text
+from stream_mcdc.encoding.schema import Kind
 
 MIN_CONTRAST = 0.05  # by how much a value's share must exceed its share elsewhere to set a cluster apart
 MOST_TRAITS = 3
 _CLEAR_CONTRAST = 0.5  # a single value with this much comes before any range, as it is easier to read
-_MOST_CANDIDATES = 24  # single values that are considered for one cluster
+_MOST_CANDIDATES = 48  # single values that are considered for one cluster
 _MOST_ALTERNATIVES = 3  # values in "a or b or c"
 _MOST_RANKS = 128  # all ranges of an ordered feature are tried, which takes time in the square of this
-_LONGEST_VALUE = 40
+_LONGEST_VALUE, _LONGEST_TEMPLATE = 40, 120
 
 
 class Trait(NamedTuple):
@@ -35,13 +37,15 @@ class Trait(NamedTuple):
     is_range: bool = False
 
 
-def cluster_names(
-    book: Codebook,
-    tables: np.ndarray,
-    ids: Sequence[int] | np.ndarray,
-    codes: np.ndarray | None = None,
-    labels: np.ndarray | None = None,
-) -> list[str]:
+class Template(NamedTuple):
+    """The wording of a cluster's messages in one text feature."""
+
+    text: str
+    share: float  # of the cluster's records, at least this many have all of that wording
+    contrast: float  # of its most telling part
+
+
+def cluster_names(book: Codebook, tables: np.ndarray, ids: Sequence[int] | np.ndarray) -> list[str]:
     """Name each cluster by what is true of most of its records. No two names are the same.
 
     Parameters
@@ -50,10 +54,6 @@ def cluster_names(
     tables : array of shape (codes, clusters)
     ids : sequence of int
         The clusters' ids, which end the names of clusters that nothing else tells apart.
-    codes : array of shape (rows, book.width), optional
-        Some rows, from which the wording of templates is taken.
-    labels : array of shape (rows,), optional
-        Each row's column in `tables`.
 
     Returns
     -------
@@ -61,11 +61,14 @@ def cluster_names(
         One line of printable text for each cluster.
     """
     features = list(book.features.items())
-    names = [_Name(book, features) for _ in ids]
-    for c, (name, traits) in enumerate(zip(names, _traits(book, tables), strict=True)):
-        name.add(traits, MOST_TRAITS)
-        if not name.parts:
-            name.add(_commonest(book, tables[:, c]), MOST_TRAITS)
+    names = [_Name(book, features, tables[:, c]) for c in range(len(ids))]
+    for name, own in zip(names, templates(book, tables), strict=True):
+        if own:
+            name.begin_with(max(own.values(), key=lambda each: each.contrast))
+    if not all(name.parts for name in names):
+        for c, (name, traits) in enumerate(zip(names, _traits(book, tables), strict=True)):
+            if not name.parts:
+                name.add(traits or _commonest(book, tables[:, c]), MOST_TRAITS)
     for _ in range(MOST_TRAITS):
         for group in _namesakes(names):
             for c, traits in zip(group, _traits(book, tables[:, group]), strict=True):
@@ -73,22 +76,57 @@ def cluster_names(
     texts = [str(name) for name in names]
     tied = {c for group in _namesakes(names) for c in group}
     while tied:  # a user's value may itself end in "#7"
-        texts = [f"{text} #{ids[c]}" if c in tied else text for c, text in enumerate(texts)]
+        texts = [f"{each} #{ids[c]}" if c in tied else each for c, each in enumerate(texts)]
         tied = {c for group in _repeated(texts) for c in group if ids[c] != ids[group[0]]}
     return texts
+
+
+def templates(book: Codebook, tables: np.ndarray) -> list[dict[int, Template]]:
+    """For each cluster, the template of each text feature that has one, by the feature's index."""
+    found: list[dict[int, Template]] = [{} for _ in range(tables.shape[1])]
+    is_text = np.array([each.type.kind is Kind.TEXT for each in book.features.values()], bool)
+    if not is_text.any():
+        return found
+    held = defaultdict(list)
+    for c, trait in _values_above(book, tables, 0.5, -1.0, None):
+        if is_text[trait.feature]:
+            held[c, trait.feature].append(trait)
+    for (c, index), tokens in held.items():
+        # Tokens with the same share are taken to be in the same messages, and so are lacking only once.
+        shares = np.unique([round(token.share, 9) for token in tokens])[::-1]
+        lacking = np.cumsum(1 - shares)
+        last = max(int((lacking < 0.5).sum()) - 1, 0)
+        kept = [token for token in tokens if round(token.share, 9) >= shares[last]]
+        if wording := text.template({book.values[token.codes[0]]: token.share for token in kept}):
+            found[c][index] = Template(wording, float(1 - lacking[last]), max(each.contrast for each in kept))
+    return found
+
+
+def wording_around(book: Codebook, table: np.ndarray, code: int) -> str:
+    """For a token of a text, the wording of the messages that hold it: the tokens that have its count."""
+    same = np.flatnonzero(np.abs(table - table[code]) <= 1e-9 * table[code])
+    tokens = [book.values[each] for each in same[book.feature_of[same] == book.feature_of[code]] if each]
+    whole = text.template(dict.fromkeys(tokens, 1.0))
+    # In a small cluster, different messages often have the same count. Their tokens then form no one chain.
+    is_one = all(text.shown(token) in whole for token in tokens)
+    return whole if whole and is_one else text.shown(book.values[code])
 
 
 class _Name:
     """The parts of one cluster's name, as they are chosen."""
 
-    def __init__(self, book: Codebook, features: list[tuple[Hashable, Feature]]) -> None:
-        self._book, self._features = book, features
+    def __init__(self, book: Codebook, features: list[tuple[Hashable, Feature]], table: np.ndarray) -> None:
+        self._book, self._features, self._table = book, features, table
         self.parts: list[str] = []
         self._named: set[tuple[int, int]] = set()
         self._lacking = 0.0  # at most this share of the records lack one of the traits that have no share
 
     def __str__(self) -> str:
         return ", ".join(self.parts) or "no common value"
+
+    def begin_with(self, template: Template) -> None:
+        self.parts.append(printable(template.text, _LONGEST_TEMPLATE))
+        self._lacking = 1 - template.share
 
     def add(self, traits: list[Trait], most: int) -> None:
         """Take the first traits that keep the name true of most records, or else the first with shares."""
@@ -104,11 +142,15 @@ class _Name:
     def _take(self, trait: Trait, suffix: str) -> bool:
         """A feature is named once, but a set may have several of its items named."""
         name, feature = self._features[trait.feature]
-        key = trait.feature, trait.codes[0] if feature.type.kind.has_items else MISSING
+        key = trait.feature, trait.codes[0] if feature.type.kind is Kind.SET else MISSING
         if key in self._named:
             return False
         self._named.add(key)
-        self.parts.append(f"{printable(name)}: {_values_text(self._book, feature, trait)}{suffix}")
+        if feature.type.kind is Kind.TEXT:
+            shown = printable(wording_around(self._book, self._table, trait.codes[0]))
+        else:
+            shown = _values_text(self._book, feature, trait)
+        self.parts.append(f"{printable(name)}: {shown}{suffix}")
         return True
 
 
@@ -126,9 +168,9 @@ def _repeated(keys: Sequence[Hashable]) -> list[list[int]]:
 
 def _traits(book: Codebook, tables: np.ndarray) -> list[list[Trait]]:
     """For each cluster, what sets it apart from the others in `tables`, the most telling first."""
-    if tables.shape[1] < 2:
-        return [[] for _ in range(tables.shape[1])]
-    found = _single_values(book, tables)
+    found: list[list[Trait]] = [[] for _ in range(tables.shape[1])]
+    for c, trait in _values_above(book, tables, MIN_CONTRAST, MIN_CONTRAST, _MOST_CANDIDATES):
+        found[c].append(trait)
     open_ = [c for c, own in enumerate(found) if sum(map(_is_clear, own)) < MOST_TRAITS]
     if open_:
         for c in open_:
@@ -151,22 +193,23 @@ def _shares(
     return inside, (inside - outside) * (rest > 1e-9)
 
 
-def _single_values(book: Codebook, tables: np.ndarray) -> list[list[Trait]]:
+def _values_above(
+    book: Codebook, tables: np.ndarray, least_share: float, least_contrast: float, most: int | None
+) -> Iterator[tuple[int, Trait]]:
+    """Each cluster's single values that reach both bounds: the `most` telling ones, or all."""
     masses, feature_of = tables[MASS], book.feature_of
-    codes, clusters = np.nonzero(tables[1:] > MIN_CONTRAST * masses)
+    codes, clusters = np.nonzero(tables[1:] > least_share * masses)
     codes += 1
     distinct, place = np.unique(codes, return_inverse=True)
     totals = tables[distinct].sum(axis=1)[place]
     shares, contrasts = _shares(tables[codes, clusters], totals, masses[clusters], masses.sum())
-    telling = np.flatnonzero(contrasts >= MIN_CONTRAST)
-    telling = telling[np.lexsort((-contrasts[telling], clusters[telling]))]
-    rank = np.arange(len(telling)) - clusters[telling].searchsorted(clusters[telling])
-    kept = telling[rank < _MOST_CANDIDATES]
-    found: list[list[Trait]] = [[] for _ in masses]
+    kept = np.flatnonzero(contrasts >= least_contrast)
+    kept = kept[np.lexsort((-contrasts[kept], clusters[kept]))]
+    if most is not None:
+        kept = kept[np.arange(len(kept)) - clusters[kept].searchsorted(clusters[kept]) < most]
     columns = (each[kept].tolist() for each in (clusters, feature_of[codes], codes, shares, contrasts))
     for c, feature, code, share, contrast in zip(*columns, strict=True):
-        found[c].append(Trait(feature, (code,), share, contrast))
-    return found
+        yield c, Trait(feature, (code,), share, contrast)
 
 
 def _alternatives(book: Codebook, singles: list[Trait]) -> list[Trait]:
@@ -176,7 +219,7 @@ def _alternatives(book: Codebook, singles: list[Trait]) -> list[Trait]:
         by_feature[trait.feature].append(trait)
     features, found = list(book.features.values()), []
     for index, own in by_feature.items():
-        if features[index].room == 1 and not features[index].ranked and own[0].share <= 0.5:
+        if not features[index].type.kind.has_items and not features[index].ranked and own[0].share <= 0.5:
             codes, shares, contrasts = zip(*(each[1:4] for each in own[:_MOST_ALTERNATIVES]), strict=True)
             if sum(shares) > 0.5:
                 found.append(Trait(index, sum(codes, ()), sum(shares), sum(contrasts)))
@@ -209,7 +252,7 @@ def _absences(book: Codebook, tables: np.ndarray, clusters: list[int]) -> Iterat
     """Features that most of a cluster's records lack. A row counts more than once in a set's table."""
     masses, n_features = tables[MASS], len(book.features)
     everywhere = np.bincount(book.feature_of[1:], tables[1:].sum(axis=1), n_features)
-    is_single = np.array([feature.room == 1 for feature in book.features.values()], bool)
+    is_single = np.array([not feature.type.kind.has_items for feature in book.features.values()], bool)
     if not (is_single & (everywhere < (1 - 1e-9) * masses.sum())).any():
         return
     for c in clusters:
@@ -262,5 +305,5 @@ def printable(value: Any, longest: int = _LONGEST_VALUE) -> str:
         value = as_text(value.total_seconds(), "duration")
     elif isinstance(value, float):
         value = str(value).removesuffix(".0")
-    text = str(value) if str(value).isprintable() else repr(str(value))
-    return text if len(text) <= longest else text[: longest - 3] + "..."
+    line = str(value) if str(value).isprintable() else repr(str(value))
+    return line if len(line) <= longest else line[: longest - 3] + "..."

@@ -11,12 +11,13 @@ from stream_mcdc.batch.inputs import read_training
 from stream_mcdc.core.tables import tally
 from stream_mcdc.encoding.settings import Settings
 from stream_mcdc.naming import cluster_names
+from tests.texts import messages, prose
 
 
 def names_of(table, labels, ids=None, **settings):
     data, k = read_training(table, None, Settings(**settings)), max(labels) + 1
     tables = tally(data.rows, np.array(labels), k, len(data.book.values))
-    return cluster_names(data.book, tables, ids or range(k), data.rows.codes, np.array(labels))
+    return cluster_names(data.book, tables, ids or range(k))
 
 
 def holds(column, text):
@@ -101,3 +102,39 @@ def test_the_printed_description_shows_names_as_text():
     assert all(name.isprintable() for name in names)
     assert "<b>" in names[0]
     assert "<b>" not in description._repr_html_()
+
+
+def test_a_cluster_of_messages_is_named_by_its_template():
+    texts, groups = messages(1500)
+    assert names_of({"message": texts}, groups, text={"message"}) == [
+        "user <*> signed in from <*>",
+        "payment of <*> was refused for <*>",
+        "disk <*> is nearly full",
+        "no reply from <*> within <*>",
+        "mail to <*> has bounced",
+    ]
+
+
+def test_other_fields_tell_apart_clusters_with_one_template_and_name_those_with_none():
+    table = {"message": [f"disk {i} is full" for i in range(40)], "level": ["warn", "error"] * 20}
+    assert names_of(table, [0, 1] * 20, text={"message"}) == [
+        "disk <*> is full, level: warn",
+        "disk <*> is full, level: error",
+    ]
+    table["message"] = prose(40)
+    assert names_of(table, [0, 1] * 20, text={"message"}) == ["level: warn", "level: error"]
+
+
+def test_a_mixture_of_templates_is_not_named_by_one_without_its_share():
+    texts = ["fan 1 has stopped"] * 4 + ["link 2 is down"] * 3 + ["job 3 was killed"] * 3 + ["all well"] * 9
+    names = names_of({"m": texts}, [0] * 10 + [1] * 9, text={"m"})
+    assert names == ["m: fan <*> has stopped (40%)", "all well"]
+
+
+def test_a_description_shows_wording_and_never_tokens():
+    texts, _ = messages(1500)
+    for cluster in MCDC(5, text=["m"]).fit({"m": texts}).describe()["clusters"]:
+        assert cluster["typical"] == {"m": cluster["name"]}
+        assert [(each["value"], each["share"]) for each in cluster["distinctive"]] == [
+            (cluster["name"], pytest.approx(cluster["purity"]["m"]))
+        ]
