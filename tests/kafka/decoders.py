@@ -6,8 +6,8 @@ from stream_mcdc_connectors.kafka.client.settings import ClientSettings
 from stream_mcdc_connectors.kafka.decoding.decoder import Decoder
 
 
-def messages(*values, headers=None):
-    return [Message("in", 0, index, None, value, headers) for index, value in enumerate(values)]
+def messages(*values, headers=None, topic="in", key=None):
+    return [Message(topic, 0, index, key, value, headers) for index, value in enumerate(values)]
 
 
 def decoder(url=None, config=None, **options):

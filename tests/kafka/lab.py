@@ -9,6 +9,7 @@ import uuid
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
@@ -57,6 +58,19 @@ def wait_for(condition, what="the condition"):
 
 def place(label):
     return label["topic"], label["partition"], label["offset"]
+
+
+def ask(port, path):
+    """The status and the text with which a worker's port answers."""
+    with closing(HTTPConnection("127.0.0.1", port, timeout=PATIENCE_SECONDS)) as connection:
+        connection.request("GET", path)
+        response = connection.getresponse()
+        return response.status, response.read().decode()
+
+
+def metrics(port):
+    rows = [line.split() for line in ask(port, "/metrics")[1].splitlines() if line.startswith("stream_mcdc_")]
+    return {name.removeprefix("stream_mcdc_"): float(value) for name, value in rows}
 
 
 class Thread:

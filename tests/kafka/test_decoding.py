@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from stream_mcdc import StreamMCDC
 from stream_mcdc_connectors.kafka.decoding.batch import Batch, Refusal
 from stream_mcdc_connectors.kafka.decoding.columns import MIN_MESSAGES
+from stream_mcdc_connectors.kafka.output.limits import TopicLimits
 from stream_mcdc_connectors.kafka.output.outbox import Outbox
 from stream_mcdc_connectors.kafka.scoring import checkpoint
 from stream_mcdc_connectors.kafka.scoring.fields import Selection, Spelling
@@ -19,7 +20,7 @@ from tests.kafka.decoders import decoder, messages, reasons
 
 def label_and_learn(batch):
     progress = checkpoint.Progress(model_id="m", owner="o", group="g")
-    scorer, outbox = Scorer(StreamMCDC(), progress, None), Outbox("out", "dead", 10**6)
+    scorer, outbox = Scorer(StreamMCDC(), progress, None), Outbox("out", "dead", TopicLimits(10**6))
     outbox.add(batch, scorer.score(batch, learn=True))
     return checkpoint.loads(checkpoint.dumps(scorer.model, progress))[0], outbox
 
@@ -175,7 +176,7 @@ def test_a_header_that_the_client_cannot_read_does_not_stop_a_dead_letter():
         def headers(self):
             raise SystemError("returned a result with an exception set")
 
-    outbox = Outbox(None, "dead", 10**6)
+    outbox = Outbox(None, "dead", TopicLimits(10**6))
     outbox.add(Batch([], [], refused=[Refusal(Garbled("in", 0, 7, b"key", b"junk"), "not JSON")]))
     [letter] = outbox.dead_letters
     assert (letter.value, dict(letter.headers)["stream-mcdc.offset"]) == (b"junk", b"7")

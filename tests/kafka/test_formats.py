@@ -35,7 +35,11 @@ def test_a_snapshot_from_a_later_release_is_refused():
 
 @pytest.mark.parametrize(
     ("extra", "message"),
-    [(None, "--model"), ({"kafka": {"format": 3}}, "Upgrade"), ({"kafka": {"format": 1}}, "damaged")],
+    [
+        (None, "--model"),
+        ({"kafka": {"format": checkpoint.FORMAT + 1}}, "Upgrade"),
+        ({"kafka": {"format": 1}}, "damaged"),
+    ],
 )
 def test_a_model_file_that_is_no_checkpoint_is_refused(extra, message):
     with pytest.raises(ModelFileError, match=message):

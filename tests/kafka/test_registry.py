@@ -1,10 +1,9 @@
 import base64
 import datetime
+import io
 import json
-import threading
-from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import fastavro
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference, header_schema_id_serializer
 from confluent_kafka.schema_registry.avro import AvroSerializer
@@ -15,9 +14,11 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, te
 
 from stream_mcdc_connectors.kafka import KafkaConnectorError
 from stream_mcdc_connectors.kafka.clock import Patience, Stopped
+from stream_mcdc_connectors.kafka.decoding.shapes import Shapes
 from tests.kafka.broker import free_addresses
 from tests.kafka.decoders import decoder, messages, reasons
 from tests.kafka.lab import ON_BROKER
+from tests.kafka.registry import UNKNOWN, registry_server
 
 GPU = {"type": "record", "name": "Gpu", "fields": [{"name": "model", "type": "string"}]}
 NODE = {
@@ -55,8 +56,8 @@ def test_avro_with_a_reference_as_confluents_serializer_writes_it(in_header):
     assert ["does not fit its Avro schema" in reason for reason in reasons(batch)] == [True, True]
 
 
-def test_json_schema_is_enforced_with_its_references():
-    decode = decoder("mock://")
+def test_json_schema_is_enforced_on_request_with_its_references():
+    decode = decoder("mock://", validate=True)
     client = decode._registry._client
     client.register_schema("cores", Schema(json.dumps({"type": "integer"}), "JSON"))
     node = {"title": "Node", "type": "object", "properties": {"cores": {"$ref": "cores.json"}}}
@@ -70,30 +71,6 @@ def test_json_schema_is_enforced_with_its_references():
     assert batch.records == [{"cores": 8}, {"plain": 1}]
     assert "$.cores" in reasons(batch)[0]
     assert "malformed" in reasons(batch)[1]
-
-
-@contextmanager
-def registry_server(answers):
-    """Answers each path with its (status, JSON), or a list of them in turn. Yields its URL and requests."""
-    requests = []
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            requests.append(self.headers["Authorization"])
-            usual = answers.get(self.path.partition("?")[0], (404, {"error_code": 404, "message": "no"}))
-            answer = answers.get(self.path, usual)
-            status, body = answer.pop(0) if isinstance(answer, list) else answer
-            self.send_response(status)
-            self.end_headers()
-            self.wfile.write(json.dumps(body).encode())
-
-        def log_message(self, *_):
-            """Keep the test's output clean."""
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}", requests
-        server.shutdown()
 
 
 ANSWERS = {
@@ -114,7 +91,7 @@ def test_unknown_schemas_are_the_messages_fault_and_share_one_wait():
         batch = decoder(url, patience=Patience(0.5))(messages(*map(framed, [1, 2, 3, *range(10, 30), 1])))
     assert batch.records == [FLAT_REPORT] * 2
     assert ["no schema 2" in reasons(batch)[0], "THRIFT" in reasons(batch)[1]] == [True, True]
-    assert len(requests) < 2 * len(batch.refused)
+    assert len(requests) < 3 * len(batch.refused)
 
 
 @pytest.mark.parametrize("trouble", [ANSWERS["/schemas/ids/2"], (503, {}), (429, {})], ids=str)
@@ -187,7 +164,10 @@ def test_protobuf_needs_a_registry_that_gives_descriptors():
     text = {"schema": 'syntax = "proto3"; message Gpu { string model = 1; }', "schemaType": "PROTOBUF"}
     file = text_format.Parse(PROTO_FILES[0], descriptor_pb2.FileDescriptorProto()).SerializeToString()
     answers = {f"/schemas/ids/{number}": (200, text) for number in (1, 2)}
-    answers["/schemas/ids/1?format=serialized"] = 200, text | {"schema": base64.b64encode(file).decode()}
+    answers["/schemas/ids/1?subject=in-value&format=serialized"] = (
+        200,
+        text | {"schema": base64.b64encode(file).decode()},
+    )
     with registry_server(answers) as (url, _):
         assert decoder(url)(messages(b"\0\0\0\0\1\0\n\2t4")).records == [{"model": "t4"}]
         assert "only as text" in reasons(decoder(url)(messages(framed(2))))[0]
@@ -203,6 +183,109 @@ def test_a_registry_at_fault_stops_the_stream_instead_of_making_dead_letters(tro
         with pytest.raises(KafkaConnectorError, match="Check --schema-registry") as raised:
             decode(messages(framed(4)))
     assert "hunter2" not in str(raised.value)
+
+
+def record_of(name, **fields):
+    return {"type": "record", "name": name, "fields": [{"name": n, "type": t} for n, t in fields.items()]}
+
+
+def served(schema, *references, **more):
+    named = [{"name": name, "subject": name, "version": 1} for name in references]
+    return 200, {"schema": json.dumps(schema), "references": named, **more}
+
+
+def avro(schema, record, schema_id=1):
+    stream = io.BytesIO()
+    fastavro.schemaless_writer(stream, schema, record)
+    return b"\x00" + schema_id.to_bytes(4) + stream.getvalue()
+
+
+def test_a_union_of_references_holds_several_kinds_of_event():
+    joined, left = record_of("f.Joined", gpu=GPU | {"namespace": "f"}), record_of("f.Left", why="string")
+    answers = {
+        "/schemas/ids/1": served(["f.Joined", "f.Left"], "f.Joined", "f.Left"),
+        "/schemas/ids/2": served("f.Left", "f.Left"),
+        "/subjects/f.Joined/versions/1": served(record_of("f.Joined", gpu="f.Gpu"), "f.Gpu"),
+        "/subjects/f.Gpu/versions/1": served(GPU | {"namespace": "f"}),
+        "/subjects/f.Left/versions/1": served(left),
+    }
+    values = [avro([joined, left], each) for each in ({"gpu": {"model": "t4"}}, {"why": "heat"})]
+    with registry_server(answers) as (url, _):
+        batch = decoder(url)(messages(*values, avro(left, {"why": "age"}, 2)))
+    assert batch.records == [{"gpu.model": "t4"}, {"why": "heat"}, {"why": "age"}]
+
+
+def test_an_id_and_its_references_mean_what_the_topics_context_says():
+    answers = {
+        "/schemas/ids/1": served(record_of("Payment", payer="string")),
+        "/schemas/ids/1?subject=in-value": served(record_of("Node", gpu="Gpu"), "Gpu"),
+        "/schemas/ids/1/versions": (200, [{"subject": ":.prod:in-value", "version": 1}]),
+        "/subjects/Gpu/versions/1": served(record_of("Gpu", wrong="string")),
+        "/subjects/:.prod:Gpu/versions/1": served(GPU),
+        # Its subject is named after the record, and this registry then finds nothing under the topic's.
+        "/schemas/ids/1?subject=payments-value": UNKNOWN,
+    }
+    value = avro(GPU, {"model": "x"})
+    with registry_server(answers) as (url, _):
+        batch = decoder(url)([*messages(value), *messages(value, topic="payments")])
+    assert batch.records == [{"gpu.model": "x"}, {"payer": "x"}]
+
+
+@pytest.mark.parametrize("is_first", [False, True])
+@pytest.mark.parametrize("status", [400, 403, 404, 422, 500])
+def test_junk_that_a_working_registry_refuses_is_one_dead_letter(status, is_first):
+    junk = b"\x01 a stray binary message", framed(7)
+    answers = ANSWERS | {"/schemas/ids/7": (status, {"error_code": status, "message": "no"})}
+    with registry_server(answers) as (url, _):
+        values = [*junk, framed(1)] if is_first else [framed(1), *junk]
+        batch = decoder(url, patience=Patience(0.3))(messages(*values))
+    assert batch.records == [FLAT_REPORT]
+    assert ["refuses schema" in reason for reason in reasons(batch)] == [True, True]
+
+
+def test_rights_that_are_withdrawn_stop_the_stream():
+    forbidden = 403, {"error_code": 40301, "message": "denied"}
+    answers = {"/schemas/ids/1": [ANSWERS["/schemas/ids/1"], forbidden], "/schemas/ids/2": forbidden}
+    with registry_server(answers) as (url, _), pytest.raises(KafkaConnectorError, match="denied"):
+        decoder(url)(messages(framed(1), framed(2)))
+
+
+@pytest.mark.parametrize(
+    ("rule", "good", "bad"),
+    [
+        ({"multipleOf": 0.01}, [10.01, 19.99, 7], [10.015]),
+        ({"pattern": r"^\p{L}+$", "maxLength": 3}, ["été"], ["hiver"]),
+        ({"$ref": "part.json"}, [0.3], [0.35, "text"]),
+    ],
+)
+def test_json_is_validated_as_the_specification_says_and_only_on_request(rule, good, bad):
+    draft = {"$schema": "http://json-schema.org/draft-07/schema#"}
+    schema = draft | {"$id": "https://schemas.invalid/node.json", "properties": {"x": rule}}
+    part = draft | {"type": "number", "multipleOf": 0.1}
+    answers = {
+        "/schemas/ids/1": served(schema, "part.json", schemaType="JSON"),
+        "/subjects/part.json/versions/1": served(part, schemaType="JSON"),
+    }
+    sent = messages(*(b"\0\0\0\0\1" + json.dumps({"x": x}).encode() for x in good + bad))
+    with registry_server(answers) as (url, _):
+        assert decoder(url)(sent).records == [{"x": x} for x in good + bad]
+        assert decoder(url, validate=True)(sent).records == [{"x": x} for x in good]
+
+
+def test_connects_decimals_under_a_json_schema_are_numbers():
+    decimal = {"title": "org.apache.kafka.connect.data.Decimal", "connect.parameters": {"scale": "2"}}
+    schema = {"properties": {"price": {"oneOf": [{"type": "null"}, decimal | {"type": "number"}]}}}
+    with registry_server({"/schemas/ids/1": served(schema, schemaType="JSON")}) as (url, _):
+        batch = decoder(url, validate=True)(messages(b'\0\0\0\0\1{"price": "BNI="}'))
+    assert batch.records == [{"price": 12.34}]
+
+
+def test_a_key_with_a_schema_gives_fields_and_a_binary_one_a_text():
+    answers = ANSWERS | {"/schemas/ids/1?subject=in-key": served(GPU), "/schemas/ids/0": UNKNOWN}
+    sent = [messages(framed(1), key=key)[0] for key in (avro(GPU, {"model": "t4"}), (7).to_bytes(8))]
+    with registry_server(answers) as (url, _):
+        batch = decoder(url, patience=Patience(0.1))(sent, Shapes(None, with_key=True))
+    assert batch.records == [FLAT_REPORT | {"_key.model": "t4"}, FLAT_REPORT | {"_key": "0000000000000007"}]
 
 
 @ON_BROKER

@@ -1,7 +1,6 @@
 """What `run` reads and writes when nothing goes wrong with the machines."""
 
 import json
-import urllib.request
 
 import pytest
 from confluent_kafka.admin import NewPartitions
@@ -11,7 +10,7 @@ from stream_mcdc import StreamMCDC, load
 from stream_mcdc_connectors.cli.main import run as command
 from stream_mcdc_connectors.kafka import KafkaConnectorError
 from stream_mcdc_connectors.kafka.scoring import checkpoint, pipeline
-from tests.kafka.lab import ON_BROKER, place, records
+from tests.kafka.lab import ON_BROKER, metrics, place, records
 
 pytestmark = ON_BROKER
 
@@ -243,11 +242,8 @@ def test_new_partitions_and_new_clusters_are_noticed_and_metrics_tell(lab, logge
     served = logged("metrics")[0].fields
 
     def scraped():
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with direct.open(f"http://127.0.0.1:{served['port']}/metrics") as page:
-            rows = [line.split() for line in page.read().decode().splitlines() if line.startswith("stream_")]
-        figures = {name.removeprefix("stream_mcdc_"): float(value) for name, value in rows}
-        return figures["model_records"] == 1800 and figures
+        figures = metrics(served["port"])
+        return figures["model_records"] == figures["labels_total"] == 1800 and figures
 
     figures = lab.wait(scraped)
     model = worker.stop().model

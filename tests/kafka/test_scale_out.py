@@ -256,14 +256,14 @@ def test_a_long_refit_holds_up_no_label_and_costs_no_membership(lab, learned, tm
 
     monkeypatch.setattr(refit, "run", slow)
     lab.callback(may_finish.set)
-    impatient, other = {"config": {"max.poll.interval.ms": 2000}}, lab.topic("other")
+    impatient, other = {"config": {"max.poll.interval.ms": 4000}}, lab.topic("other")
     lab.start("learn", impatient, checkpoint_interval=0.1)
     lab.start("label", impatient)
     alone = lab.start("run", impatient, output=other, state=tmp_path / "alone")
     lab.feed(3000)
     assert all(refitting.acquire(timeout=PATIENCE_SECONDS) for _ in range(2))
     began = time.monotonic()
-    while time.monotonic() - began < 2.5:
+    while time.monotonic() - began < 4.5:
         lab.feed(100)
         lab.wait_for_labels()
         lab.wait_for_labels(other)

@@ -151,6 +151,9 @@ class Operation:
     skip_unreadable: Annotated[
         bool, typer.Option("--skip-unreadable", help="Go on even if no message in a topic can be read.")
     ] = False
+    validate_json: Annotated[
+        bool, typer.Option("--validate-json", help="Set aside JSON that breaks its schema in the registry.")
+    ] = False
     forward_tombstones: Annotated[
         bool, typer.Option("--forward-tombstones", help="Pass tombstones on to the output, under their key.")
     ] = False
@@ -160,7 +163,10 @@ class Operation:
         None
     )
     metrics_port: Annotated[
-        int | None, typer.Option("--metrics-port", metavar="PORT", help="Serve Prometheus metrics.")
+        int | None,
+        typer.Option(
+            "--metrics-port", metavar="PORT", help="Serve /metrics for Prometheus, /healthz and /readyz."
+        ),
     ] = None
     metrics_host: Annotated[
         str | None,

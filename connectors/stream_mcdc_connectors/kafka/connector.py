@@ -3,7 +3,7 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,27 +11,12 @@ from typing import Any, NamedTuple
 from stream_mcdc import StreamMCDC
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.picking import DETECT, Picker
-from stream_mcdc_connectors.kafka.client.brokers import Brokers
-from stream_mcdc_connectors.kafka.client.reader import Reader
 from stream_mcdc_connectors.kafka.client.settings import ClientSettings
-from stream_mcdc_connectors.kafka.clock import Patience, Stopped
-from stream_mcdc_connectors.kafka.decoding.decoder import Decoder
 from stream_mcdc_connectors.kafka.logs import log
-from stream_mcdc_connectors.kafka.output.outbox import LabelFormat, Outbox
-from stream_mcdc_connectors.kafka.output.writer import Writer
-from stream_mcdc_connectors.kafka.workers import metrics
-from stream_mcdc_connectors.kafka.workers.labeller import Labeller
-from stream_mcdc_connectors.kafka.workers.learner import Learner, LearnerConfig
+from stream_mcdc_connectors.kafka.output.outbox import LabelFormat
+from stream_mcdc_connectors.kafka.workers.job import CHECKPOINT_SECONDS, Job, Runner
 from stream_mcdc_connectors.kafka.workers.options import Options, check, check_seconds, names
-from stream_mcdc_connectors.kafka.workers.resume import RequestedSettings, new_id, newest
-from stream_mcdc_connectors.kafka.workers.snapshots import TOPIC_CONFIG, Snapshots
-from stream_mcdc_connectors.kafka.workers.state import StateDirectory
-from stream_mcdc_connectors.kafka.workers.worker import Parts, Worker
-from stream_mcdc_connectors.state import locked
-
-GROUP_PREFIX = "stream-mcdc-"
-LEARNER_SUFFIX = "-learn"
-CHECKPOINT_SECONDS = 5.0
+from stream_mcdc_connectors.kafka.workers.resume import RequestedSettings
 
 Names = str | Sequence[str] | None
 
@@ -43,18 +28,6 @@ class Summary(NamedTuple):
     n_labelled: int
     n_dead_letters: int
     model: StreamMCDC | None
-
-
-class _Job(NamedTuple):
-    """What tells `run`, `learn` and `label` apart. A job without `state` only labels."""
-
-    output: str | None = None
-    snapshots: str | None = None
-    events: str | None = None
-    form: LabelFormat = LabelFormat()
-    state: Path | None = None
-    requested: RequestedSettings = RequestedSettings()
-    checkpoint_interval: float = CHECKPOINT_SECONDS
 
 
 @dataclass
@@ -111,11 +84,15 @@ class Connector(Options):
         self,
         *,
         output: str,
-        state: str | Path,
+        state: str | Path | None = None,
+        snapshots: str | None = None,
+        standby: bool = False,
         model: StreamMCDC | None = None,
         fields: Names = None,
         ignore: Names = None,
         records: str | None = None,
+        with_key: bool | None = None,
+        with_headers: Names = None,
         events: str | None = None,
         include_record: bool = False,
         score: bool = False,
@@ -133,26 +110,43 @@ class Connector(Options):
         A label gets the whole record with `include_record`, and its anomaly score with `score`. It carries
         the source's headers that match `copy_headers`, and with `keep_timestamp` its Kafka timestamp.
         """
-        requested = _requested(model, fields, ignore, records)
+        requested = _requested(model, fields, ignore, records, with_key, with_headers)
         form = LabelFormat(include_record, score, names(copy_headers or ()), keep_timestamp)
-        return self._do(_Job(output, None, events, form, Path(state), requested, checkpoint_interval))
+        return self._do(
+            Job(
+                True, output, snapshots, events, form, _folder(state), requested, checkpoint_interval, standby
+            )
+        )
 
     def learn(
         self,
         *,
         snapshots: str,
-        state: str | Path,
+        state: str | Path | None = None,
+        standby: bool = False,
         model: StreamMCDC | None = None,
         fields: Names = None,
         ignore: Names = None,
         records: str | None = None,
+        with_key: bool | None = None,
+        with_headers: Names = None,
         events: str | None = None,
         checkpoint_interval: float = CHECKPOINT_SECONDS,
     ) -> Summary:
         """Learn, and publish each checkpoint to the topic `snapshots`. The rest is as in `run`."""
-        requested = _requested(model, fields, ignore, records)
+        requested = _requested(model, fields, ignore, records, with_key, with_headers)
         return self._do(
-            _Job(None, snapshots, events, LabelFormat(), Path(state), requested, checkpoint_interval)
+            Job(
+                True,
+                None,
+                snapshots,
+                events,
+                LabelFormat(),
+                _folder(state),
+                requested,
+                checkpoint_interval,
+                standby,
+            )
         )
 
     def label(
@@ -167,99 +161,46 @@ class Connector(Options):
     ) -> Summary:
         """Label with the newest model in `snapshots`, sharing the partitions with the rest of the group."""
         form = LabelFormat(include_record, score, names(copy_headers or ()), keep_timestamp)
-        return self._do(_Job(output, snapshots, form=form))
+        return self._do(Job(False, output, snapshots, form=form))
 
     def stop(self) -> None:
         """Have the running call, or else the next, checkpoint, commit and return. Safe from any thread."""
         self._stopping = True
 
-    def _own_topics(self, job: _Job) -> list[str]:
-        return [
-            name for name in (job.output, job.snapshots, job.events, self.dead_letter) if name is not None
-        ]
-
-    def _do(self, job: _Job) -> Summary:
-        check(self, self._own_topics(job))
-        check_seconds("checkpoint_interval", job.checkpoint_interval)
+    def _do(self, job: Job) -> Summary:
+        check(self, job.own_topics(self))
+        _check_job(job, self)
         settings = ClientSettings(self.brokers, self.config, self.config_file, self.schema_registry)
-        figures, worker = metrics.Figures(), None
+        runner = Runner(self, job, settings, lambda: self._stopping)
         try:
-            with (
-                settings.explaining("go on"),
-                _stopping_on_signals(self.stop),
-                ExitStack() as stack,
-                suppress(Stopped),
-            ):
-                worker = self._worker(job, settings, figures, stack)
-                worker.work()
+            with settings.explaining("go on"), _stopping_on_signals(self.stop):
+                runner.run()
         finally:
             self._stopping = False
+        figures = runner.figures
         log("stopped", "Stopped.", **figures.totals())
-        model = worker.scorer.model if worker else None
-        return Summary(figures.records_learned, figures.labels, figures.dead_letters, model)
+        return Summary(figures.records_learned, figures.labels, figures.dead_letters, runner.model)
 
-    def _worker(
-        self, job: _Job, settings: ClientSettings, figures: metrics.Figures, stack: ExitStack
-    ) -> Worker:
-        # 1. What can fail on this machine.
-        state = None
-        if job.state is not None:
-            stack.enter_context(locked(job.state))
-            state = StateDirectory(job.state)
-        saved = state.load() if state else None
-        decoder = Decoder(
-            settings,
-            self.decoder,
-            keep_originals=job.form.include_record,
-            keep_tombstones=self.forward_tombstones,
-            patience=Patience(self.outage_timeout, lambda: self._stopping),
+
+def _check_job(job: Job, options: Options) -> None:
+    check_seconds("checkpoint_interval", job.checkpoint_interval)
+    if job.state is None and job.snapshots is None:
+        raise InputError("The model must be kept somewhere. Pass --state DIR, --snapshots TOPIC, or both.")
+    if job.standby and job.snapshots is None:
+        raise InputError("A standby takes the model over from a topic. Pass --snapshots with --standby.")
+    if job.standby and options.at_least_once:
+        raise InputError(
+            "--standby needs transactions to shut out a former leader. Leave out --at-least-once."
         )
-        if self.metrics_port is not None:
-            stack.enter_context(metrics.serving(figures, self.metrics_host, self.metrics_port))
-        # 2. The topics, and whether the snapshots are of this model: a mistake must not fence a learner.
-        brokers = Brokers(settings, lambda: self._stopping, self.connect_timeout, self.outage_timeout)
-        group, transactional_id = self._identity(job, settings)
-        reader = Reader(
-            brokers, names(self.topics), group, allow_gaps=self.allow_gaps, own=self._own_topics(job)
-        )
-        stack.enter_context(closing(reader.consumer))
-        reader.check_group()
-        snapshots = None
-        if job.snapshots is not None:
-            if state:
-                brokers.create([job.snapshots], 1, TOPIC_CONFIG)
-            snapshots = stack.enter_context(closing(Snapshots(brokers, job.snapshots, group)))
-            if state:
-                newest(saved, snapshots)
-        # 3. The producer. From here on no earlier learner can write, so what is read next is final.
-        written = [job.output, job.events, self.dead_letter, job.snapshots if state else None]
-        writer = Writer(brokers, list(filter(None, written)), transactional_id)
-        stack.enter_context(closing(writer))
-        outbox = Outbox(job.output, self.dead_letter, settings.max_message_bytes, job.form)
-        parts = Parts(self, brokers, reader, decoder, outbox, writer, figures)
-        if state is not None:
-            config = LearnerConfig(
-                state, saved, job.requested, job.checkpoint_interval, job.events, snapshots
-            )
-            return Learner(parts, config)
-        assert snapshots is not None
-        return stack.enter_context(closing(Labeller(parts, snapshots)))
-
-    def _identity(self, job: _Job, settings: ClientSettings) -> tuple[str, str | None]:
-        """The group and the transactional id. A learner's id is fixed, so that a second one fences it."""
-        default = f"{GROUP_PREFIX}{job.output or job.snapshots}"
-        group = self.group or settings.group or default
-        if job.state is None:
-            name = f"{settings.transactional_id or group}-{new_id()}"
-        elif job.output is None:
-            # Two learners collide in the snapshot topic, whatever their groups.
-            group, name = group + LEARNER_SUFFIX, settings.transactional_id or default + LEARNER_SUFFIX
-        else:
-            name = settings.transactional_id or group
-        return group, None if self.at_least_once else name
 
 
-def _requested(model: Any, fields: Names, ignore: Names, records: str | None) -> RequestedSettings:
+def _folder(state: str | Path | None) -> Path | None:
+    return None if state is None else Path(state)
+
+
+def _requested(
+    model: Any, fields: Names, ignore: Names, records: str | None, with_key: bool | None, with_headers: Names
+) -> RequestedSettings:
     if model is not None and not isinstance(model, StreamMCDC):
         raise InputError(
             f"The model must be a StreamMCDC, not {type(model).__name__}. Transformers go in `pipeline`, "
@@ -267,9 +208,10 @@ def _requested(model: Any, fields: Names, ignore: Names, records: str | None) ->
         )
     if records not in (None, DETECT):
         Picker(records)
-    return RequestedSettings(
-        model, None if fields is None else names(fields), None if ignore is None else names(ignore), records
+    kept, ignored, headers = (
+        None if each is None else names(each) for each in (fields, ignore, with_headers)
     )
+    return RequestedSettings(model, kept, ignored, records, with_key, headers)
 
 
 @contextmanager

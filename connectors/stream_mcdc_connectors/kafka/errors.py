@@ -25,7 +25,12 @@ _WAYS_OUT = {
     KafkaError.MSG_SIZE_TOO_LARGE: (
         "Raise the topic's max.message.bytes, or tell the connector that limit with -X message.max.bytes=N."
     ),
-    KafkaError.INVALID_RECORD: "A compacted topic refuses messages without a key; write to an ordinary one.",
+    KafkaError.RECORD_LIST_TOO_LARGE: "Raise the topic's segment.bytes.",
+    KafkaError.INVALID_RECORD: "Write to a topic that takes JSON without a registered schema.",
+    KafkaError.INVALID_TIMESTAMP: (
+        "Leave out --keep-timestamp, or check this machine's clock and the topic's message.timestamp.* "
+        "settings, which the account can read only with the right DescribeConfigs."
+    ),
 }
 
 
@@ -36,6 +41,16 @@ class KafkaConnectorError(MCDCError):
 def needs_the_user(error: KafkaError) -> bool:
     """Whether trying again is pointless until someone changes a setting."""
     return error.code() in _WAYS_OUT
+
+
+def is_fatal(error: KafkaError) -> bool:
+    """A consumer reports a fatal error by its code alone, without the flag."""
+    return error.fatal() or error.code() == KafkaError._FATAL
+
+
+def ends_the_client(error: KafkaError) -> bool:
+    """Whether a client that has reported this will get nothing more done."""
+    return is_fatal(error) or needs_the_user(error)
 
 
 def explain(error: KafkaError, doing: str) -> str:

@@ -47,7 +47,16 @@ class Labelling:
 class Keeping:
     """What the process that owns the model is told."""
 
-    state: Annotated[Path, typer.Option("--state", metavar="DIR", help="Directory for the checkpoint.")]
+    state: Annotated[
+        Path | None,
+        typer.Option(
+            "--state", metavar="DIR", help="Directory for the checkpoint; optional with --snapshots."
+        ),
+    ] = None
+    standby: Annotated[
+        bool,
+        typer.Option("--standby", help="Let replicas elect one leader; another takes over if it dies."),
+    ] = False
     model_path: Annotated[
         Path | None,
         typer.Option(
@@ -67,6 +76,18 @@ class Keeping:
             show_default="detected",
         ),
     ] = None
+    with_key: Annotated[
+        bool | None,
+        typer.Option("--with-key/--without-key", help="Cluster by the message's key too, as the field _key."),
+    ] = None
+    with_headers: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--with-header",
+            metavar="NAME",
+            help="Cluster by this header too, as the field _headers.NAME; * is any text. Repeat it for more.",
+        ),
+    ] = None
     events: Annotated[str | None, topic("--events", "Topic for births, splits, merges and retirements.")] = (
         None
     )
@@ -81,14 +102,17 @@ class Keeping:
         saved, records = None, self.records
         if self.model_path is not None:
             saved, notes = open_with_notes(self.model_path, light=False)
-            if records is None and not (self.state / CHECKPOINT_NAME).exists():
+            if records is None and not (self.state and (self.state / CHECKPOINT_NAME).exists()):
                 records = notes.flags.records
         return given(
             state=self.state,
+            standby=self.standby,
             model=self._first_model(saved, learning, columns),
             fields=self.fields,
             ignore=columns.ignore,
             records=records,
+            with_key=self.with_key,
+            with_headers=self.with_headers,
             events=self.events,
             checkpoint_interval=self.checkpoint_interval,
         )
@@ -143,6 +167,9 @@ def run(
     connection: Connection,
     inputs: Inputs,
     output: Output,
+    snapshots: Annotated[
+        str | None, topic("--snapshots", "Topic that keeps the model, so that no disk is needed.")
+    ] = None,
     keeping: Keeping,
     labelling: Labelling,
     decoding: Decoding,
@@ -160,7 +187,9 @@ def run(
       stream-mcdc kafka run --brokers localhost:9092 --input nodes --output labels --state state/
     """
     with _connector(inputs, logging, connection, decoding, operation) as connector:
-        connector.run(output=output, **vars(labelling), **keeping.settings(learning, columns))
+        connector.run(
+            output=output, snapshots=snapshots, **vars(labelling), **keeping.settings(learning, columns)
+        )
 
 
 def learn(
@@ -177,7 +206,7 @@ def learn(
 ) -> None:
     """Learn, and publish the model for `label` workers.
 
-    Run one. A second takes over from the last snapshot, and the first stops.
+    Run one, or several with --standby. Without it, a second takes over and the first stops.
 
     \b
     Example:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from confluent_kafka import ConsumerGroupState, KafkaError, KafkaException, TopicCollection
-from confluent_kafka.admin import NewTopic
+from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType
 
 from stream_mcdc_connectors.kafka.client.settings import ClientSettings
 from stream_mcdc_connectors.kafka.clock import (
@@ -17,7 +17,7 @@ from stream_mcdc_connectors.kafka.clock import (
     Patience,
     Stopped,
 )
-from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, explain
+from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, explain, is_fatal
 from stream_mcdc_connectors.kafka.logs import log, warn
 
 # Calls to the cluster are short and repeated, so that a signal is noticed between them.
@@ -78,7 +78,7 @@ def same_topic(one_id: str | None, other_id: str | None) -> bool:
 
 def is_passing(error: KafkaError) -> bool:
     """Whether the same call may well succeed a little later."""
-    if error.fatal() or error.txn_requires_abort():
+    if is_fatal(error) or error.txn_requires_abort():
         return False
     return error.retriable() or error.code() in _PASSING
 
@@ -231,6 +231,24 @@ class Brokers:
 
     def require(self, name: str, way_out: str, patience: float = _APPEAR_SECONDS) -> Topic:
         return self.require_all([name], way_out, patience)[name]
+
+    def topic_settings(self, names: Collection[str]) -> dict[str, dict[str, str]]:
+        """The settings of those of the topics that exist, and that the account may describe."""
+
+        def describe() -> dict[str, dict[str, str]]:
+            asked = [ConfigResource(ResourceType.TOPIC, name) for name in names]
+            found = {}
+            for topic, answer in self._admin.describe_configs(asked, request_timeout=CALL_SECONDS).items():
+                try:
+                    found[topic.name] = {name: each.value for name, each in answer.result().items()}
+                except KafkaException as failure:
+                    error = failure.args[0]
+                    if is_passing(error) and error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                        self._refresh(topic.name)
+                        raise
+            return found
+
+        return self.retry("read the topics' settings", describe) if names and self.has_admin else {}
 
     def has_members(self, group: str) -> bool:
         """Whether consumers have joined a group, as far as the cluster will say just now.

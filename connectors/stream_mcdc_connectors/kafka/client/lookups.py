@@ -17,7 +17,7 @@ from confluent_kafka import (
 from stream_mcdc_connectors.kafka.client.brokers import CALL_SECONDS, Brokers, is_passing
 from stream_mcdc_connectors.kafka.client.offsets import Offsets, Partition
 from stream_mcdc_connectors.kafka.client.topics import DELETED
-from stream_mcdc_connectors.kafka.errors import needs_the_user
+from stream_mcdc_connectors.kafka.errors import ends_the_client
 
 # The offset and the timestamp of a message. Where topics have no ids, finding it again identifies its topic.
 Landmark = tuple[int, int]
@@ -77,6 +77,15 @@ def bounds(brokers: Brokers, consumer: Consumer, partitions: Sequence[Partition]
     return brokers.retry("look up offsets", lambda: (at(OFFSET_BEGINNING), at(OFFSET_END)))
 
 
+def last_messages(
+    brokers: Brokers, consumer: Consumer, group: str, partitions: Sequence[Partition], count: int
+) -> list[Message]:
+    """The records among the last `count` offsets of each partition."""
+    firsts, ends = bounds(brokers, consumer, partitions)
+    starts = {key: max(firsts[key], end - count) for key, end in ends.items() if end > firsts[key]}
+    return sample(brokers, group, starts, count) if starts else []
+
+
 def sample(brokers: Brokers, group: str, starts: Offsets, count: int) -> list[Message]:
     """Up to `count` records of each partition from these offsets on, through a consumer of its own."""
     found: list[Message] = []
@@ -87,7 +96,7 @@ def sample(brokers: Brokers, group: str, starts: Offsets, count: int) -> list[Me
         while left:
             if (message := consumer.poll(CALL_SECONDS)) is None:
                 raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
-            if (error := message.error()) and (error.fatal() or needs_the_user(error)):
+            if (error := message.error()) and ends_the_client(error):
                 raise KafkaException(error)
             if (partition := place_of(message)[0]) in left and not error:
                 found.append(message)

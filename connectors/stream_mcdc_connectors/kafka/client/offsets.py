@@ -16,12 +16,17 @@ NOTHING = -1
 
 @dataclass(slots=True)
 class Marks:
-    """Each is the first offset of which it is not yet true."""
+    """Per partition: the next offset to learn, to queue for writing, to commit and to checkpoint."""
 
-    learned: int  # The model has counted it.
-    queued: int  # Its output is in the outbox, or written.
-    written: int  # Its output is committed.
-    saved: int = NOTHING  # The checkpoint on disk has counted it.
+    learned: int
+    queued: int
+    written: int
+    saved: int = NOTHING
+
+
+def lag(done: Offsets, ends: Offsets) -> int:
+    """How many offsets lie between the next to do and the ends."""
+    return sum(max(ends.get(partition, 0) - offset, 0) for partition, offset in done.items())
 
 
 class OffsetTable(dict[Partition, Marks]):

@@ -18,13 +18,14 @@ from stream_mcdc_connectors.kafka.client.lookups import (
     checked,
     is_end,
     landmark_of,
+    last_messages,
     listed,
     place_of,
     sample,
 )
 from stream_mcdc_connectors.kafka.client.offsets import Offsets, Partition
 from stream_mcdc_connectors.kafka.client.topics import InputTopics, recreated
-from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, explain, needs_the_user
+from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, ends_the_client, explain
 from stream_mcdc_connectors.kafka.logs import warn
 
 BATCH_MESSAGES = 2048
@@ -86,7 +87,7 @@ class Reader:
             except KafkaException as failure:
                 told = [message.error() for message in self.consumer.consume(BATCH_MESSAGES, 0)]
                 for error in filter(None, [*told, failure.args[0]]):
-                    if needs_the_user(error):
+                    if ends_the_client(error):
                         raise KafkaConnectorError(explain(error, f"use the group {self.group!r}")) from None
                 if is_passing(failure.args[0]):
                     raise
@@ -128,10 +129,8 @@ class Reader:
 
     def latest(self, topic: str, count: int) -> list[Message]:
         """The records among the last `count` offsets of each of a topic's partitions."""
-        firsts, ends = self.bounds([partition for partition in self.partitions if partition[0] == topic])
-        return sample(
-            self._brokers, self.group, {key: max(firsts[key], ends[key] - count) for key in ends}, count
-        )
+        partitions = [partition for partition in self.partitions if partition[0] == topic]
+        return last_messages(self._brokers, self.consumer, self.group, partitions, count)
 
     def replaced(self, landmarks: Mapping[Partition, Landmark]) -> set[str]:
         """The topics in which some of these messages differ or lie beyond the end, and none is found."""
@@ -219,14 +218,14 @@ class Reader:
             return
         if error.code() == KafkaError._AUTO_OFFSET_RESET:
             raise OutOfRange
-        if error.fatal() or needs_the_user(error) or error.code() in _UNREADABLE:
+        if ends_the_client(error) or error.code() in _UNREADABLE:
             raise KafkaConnectorError(explain(error, "read the input"))
         warn("client", self._brokers.settings.redact(error.str()), code=error.name())
 
-    def lag(self) -> int:
-        """Offsets between here and the ends, as of the last fetch."""
+    def last_known_ends(self) -> Offsets:
+        """Where the partitions ended at the last fetch."""
         ends = (self.consumer.get_watermark_offsets(item, cached=True)[1] for item in listed(self.positions))
-        return sum(max(end - offset, 0) for end, offset in zip(ends, self.positions.values(), strict=True))
+        return dict(zip(self.positions, ends, strict=True))
 
 
 def _read_note(metadata: str | None) -> Note:

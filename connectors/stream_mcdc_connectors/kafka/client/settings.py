@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -38,6 +38,10 @@ _COMMON = {"client.id": "stream-mcdc", "reconnect.backoff.max.ms": 1000, "metada
 _CONSUMER = {"fetch.queue.backoff.ms": 10, "fetch.wait.max.ms": 100}
 # The newer group protocol refuses these two: the broker decides them.
 _CLASSIC_GROUP = {"partition.assignment.strategy": "cooperative-sticky", "session.timeout.ms": 15_000}
+# Replicas elect their leader by the classic protocol, in which the client chooses the session's length.
+# The sticky assignor leaves the lead where it is when a standby joins.
+_ELECTION = {"session.timeout.ms": 10_000, "heartbeat.interval.ms": 1000}
+_NOT_FOR_ELECTIONS = ("group.protocol", "group.remote.assignor", "group.instance.id")
 # murmur2 puts a key in the partition where a Java client would put it.
 _PRODUCER = {"enable.idempotence": True, "partitioner": "murmur2_random", "retry.backoff.ms": 20}
 _WITH_TOKEN = {"security.protocol": "SASL_SSL", "sasl.mechanism": "OAUTHBEARER"}
@@ -139,6 +143,7 @@ class ClientSettings:
         }
         self._values = values
         self.max_message_bytes = self._whole("message.max.bytes", _MAX_MESSAGE_BYTES)
+        self.batch_bytes = self._whole("batch.size", _MAX_MESSAGE_BYTES)
         self.transaction_seconds = self._whole("transaction.timeout.ms", TRANSACTION_TIMEOUT_MS) / 1000
 
     def _whole(self, name: str, default: int) -> int:
@@ -180,6 +185,12 @@ class ClientSettings:
         defaults = _CONSUMER | self._group_defaults() | {"max.partition.fetch.bytes": each}
         return self._make(Consumer, defaults, fixed)
 
+    def member(self, group: str) -> Consumer:
+        """A consumer that only holds a place in the group in which replicas elect their leader."""
+        fixed = _FIXED | {"group.id": group, "auto.offset.reset": "latest"}
+        fixed["partition.assignment.strategy"] = "cooperative-sticky"
+        return self._make(Consumer, _CONSUMER | _ELECTION, fixed, without=_NOT_FOR_ELECTIONS)
+
     def producer(self, transactional_id: str | None, overrides: Mapping[str, Any]) -> Producer:
         if transactional_id is None:
             return self._make(Producer, _PRODUCER, overrides)
@@ -191,10 +202,15 @@ class ClientSettings:
         return self._make(AdminClient, {}, {**overrides, "allow.auto.create.topics": False})
 
     def _make(
-        self, kind: Callable[[dict[str, Any]], Client], defaults: Mapping[str, Any], fixed: Mapping[str, Any]
+        self,
+        kind: Callable[[dict[str, Any]], Client],
+        defaults: Mapping[str, Any],
+        fixed: Mapping[str, Any],
+        without: Collection[str] = (),
     ) -> Client:
+        given = {name: value for name, value in self._values.items() if name not in without}
         try:
-            return kind({**_COMMON, **defaults, **self._values, **fixed, "logger": self})
+            return kind({**_COMMON, **defaults, **given, **fixed, "logger": self})
         except (KafkaException, TypeError, ValueError) as error:
             cause = error.args[0].str() if isinstance(error, KafkaException) else str(error)
             named = (

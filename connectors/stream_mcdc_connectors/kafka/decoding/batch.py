@@ -12,11 +12,12 @@ from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.extras import MissingExtraError
 from stream_mcdc_connectors.kafka.clock import Stopped
 from stream_mcdc_connectors.kafka.decoding.columns import Record
+from stream_mcdc_connectors.kafka.decoding.envelopes import NoRecord
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 
 MAX_REASON_CHARS = 500
 # These are no fault of a message. Users' functions may raise anything else at a bad one.
-NOT_THE_MESSAGES_FAULT = (KafkaConnectorError, MissingExtraError, MemoryError, Stopped)
+NOT_THE_MESSAGES_FAULT = (KafkaConnectorError, MissingExtraError, Stopped)
 
 
 class Refusal(NamedTuple):
@@ -32,6 +33,7 @@ class Batch:
     """`records[i]` came from `messages[i]`, where it was item `items[i]` if that held a list of records.
 
     `originals[i]`, if they are kept, is all of it as JSON. `tombstones` are those to be passed on.
+    `recordless` has the `id` of each refused message that is well formed and by its nature has no record.
     """
 
     messages: list[Message]
@@ -40,6 +42,7 @@ class Batch:
     items: list[int | None] | None = None
     refused: list[Refusal] = field(default_factory=list)
     tombstones: list[Message] = field(default_factory=list)
+    recordless: set[int] = field(default_factory=set)
 
     @cached_property
     def topics(self) -> list[Any]:
@@ -58,6 +61,8 @@ class Batch:
         reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         text = reason[:MAX_REASON_CHARS].encode(errors="backslashreplace").decode()
         self.refused.append(Refusal(message, text, item))
+        if isinstance(error, NoRecord):
+            self.recordless.add(id(message))
 
     def refuse_record(self, index: int, error: Exception) -> None:
         self.refuse(self.messages[index], error, self.items[index] if self.items else None)

@@ -10,6 +10,7 @@ from typing import Any
 
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.extras import MissingExtraError, require
+from stream_mcdc_connectors.kafka.decoding.logical_types import decimal
 
 # Producers register no reference to these files, since every Protobuf library brings them along.
 _BUILT_IN = re.compile(r"(google/(?:protobuf|type)|confluent(?:/types?)?)/(\w+)\.proto")
@@ -109,6 +110,8 @@ def _plain(message: Any) -> Any:
         # A time beyond the year 9999 stays seconds and nanoseconds.
         with suppress(ValueError, _import("json_format").Error):
             return _import("json_format").MessageToDict(message)
+    elif kind.full_name == "confluent.type.Decimal":
+        return decimal(message.value, message.scale)
     elif _WRAPPERS.fullmatch(kind.full_name):
         return message.value
     present = (each for each in kind.fields if not each.has_presence or message.HasField(each.name))

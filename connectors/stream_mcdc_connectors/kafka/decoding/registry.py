@@ -15,12 +15,14 @@ from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.extras import require
 from stream_mcdc_connectors.kafka.client.settings import REGISTRY_PREFIX, ClientSettings
 from stream_mcdc_connectors.kafka.clock import Patience, Stopwatch
+from stream_mcdc_connectors.kafka.decoding import avro, json_schema, protobuf
 from stream_mcdc_connectors.kafka.decoding.headers import headers_of
-from stream_mcdc_connectors.kafka.decoding.schemas import READERS, Read
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 from stream_mcdc_connectors.kafka.logs import log, warn
 
-ID_HEADER = "__value_schema_id"
+Read = Callable[[bytes], Any]
+
+ID_HEADERS = {"key": "__key_schema_id", "value": "__value_schema_id"}
 # The first byte of a frame says how the schema is named: by a 4-byte number or a 16-byte GUID.
 FRAME_BYTES = {b"\x00": 5, b"\x01": 17}
 
@@ -32,7 +34,14 @@ _LAG_SHARE = 0.1
 _REMEMBER_UNUSABLE_SECONDS = 1.0
 _MAX_REMEMBERED = 1000
 _RETRY_SECONDS = 0.25
-_PASSING_STATUSES = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
+_BUSY_STATUSES = (
+    HTTPStatus.REQUEST_TIMEOUT,
+    HTTPStatus.TOO_MANY_REQUESTS,
+    HTTPStatus.BAD_GATEWAY,
+    HTTPStatus.SERVICE_UNAVAILABLE,
+    HTTPStatus.GATEWAY_TIMEOUT,
+)
+_CONTEXT = re.compile(r":\.[^:]*:")
 _DEFAULTS = {"timeout": 10, "max.retries": 0, "retries.wait.ms": 500}
 _NUMERIC = (*_DEFAULTS, "retries.max.wait.ms", "cache.capacity", "cache.latest.ttl.sec")
 _BASE64 = re.compile(r"[A-Za-z0-9+/=]*")
@@ -41,7 +50,7 @@ _URL = re.compile(r"\s*(?:https?|mock)://(?:[^/?#\s]*@)?[^@\s]*\s*")
 
 
 class _UnknownSchema(InputError):
-    """The registry answers, and does not have it."""
+    """The registry works, and does not give this schema."""
 
 
 class Registry:
@@ -51,7 +60,7 @@ class Registry:
     good messages are never taken for dead letters.
     """
 
-    def __init__(self, settings: ClientSettings, patience: Patience) -> None:
+    def __init__(self, settings: ClientSettings, patience: Patience, *, validate: bool = False) -> None:
         self._package = require(
             "confluent_kafka.schema_registry", "avro", "Reading through a Schema Registry"
         )
@@ -59,8 +68,16 @@ class Registry:
         self._lag_seconds = min(LAG_SECONDS, patience.seconds)
         self._lag_spent, self._since_lag = 0.0, Stopwatch()
         self._redact = settings.redact
-        self._readers: dict[bytes, Read] = {}
-        self._unusable: dict[bytes, tuple[float, str]] = {}
+        # Each takes a schema's text, and the texts of those that it refers to by name.
+        self._kinds: dict[str, Callable[[str, dict[str, str]], Read]] = {
+            "AVRO": avro.reader,
+            "JSON": partial(json_schema.reader, validate=validate),
+            "PROTOBUF": protobuf.reader,
+        }
+        # By subject and frame, because an id is unique only within the context that has the subject.
+        self._readers: dict[tuple[str, bytes], Read] = {}
+        self._unusable: dict[tuple[str, bytes], tuple[float, str]] = {}
+        self._last_found: tuple[Any, ...] | None = None  # a method of the client, and its arguments
         config = _DEFAULTS | settings.registry
         url = str(config.get("url", ""))
         if not all(map(_URL.fullmatch, url.split(","))):
@@ -71,49 +88,54 @@ class Registry:
         self._url = self._redact(url)
         try:
             config |= {name: int(config[name]) for name in _NUMERIC if isinstance(config.get(name), str)}
-            self._client = self._package.SchemaRegistryClient.new_client(config)
+            self._new_client = partial(self._package.SchemaRegistryClient.new_client, config)
+            self._client = self._new_client()
             # A client remembers a schema in the first format that it got.
-            self._descriptor_client = self._package.SchemaRegistryClient.new_client(config)
+            self._descriptor_client = self._new_client()
         except (TypeError, ValueError, OSError) as error:
             raise KafkaConnectorError(
                 f"A {REGISTRY_PREFIX}* setting is wrong: {self._redact(str(error))}"
             ) from None
 
-    def read(self, message: Message, value: bytes, unframed: Callable[[Message, bytes], Any]) -> Any:
-        """The content of a message; `unframed` reads one that names no schema."""
-        header = dict(headers_of(message)).get(ID_HEADER)
+    def read(
+        self, message: Message, value: bytes, unframed: Callable[[Message, bytes], Any], part: str = "value"
+    ) -> Any:
+        """The content of a message's value or key; `unframed` reads one that names no schema."""
+        header = dict(headers_of(message)).get(ID_HEADERS[part])
         if isinstance(header, bytes):
             # What follows the id in a header, such as Protobuf's type, belongs before the payload.
             value = header + value if len(header) >= FRAME_BYTES.get(header[:1], math.inf) else b""
         elif value[:1] not in FRAME_BYTES:
             return unframed(message, value)
         size = FRAME_BYTES.get(value[:1], 0)
-        frame = value[:size]
-        return (self._readers.get(frame) or self._reader_for(frame))(value[size:])
+        named = f"{message.topic()}-{part}", value[:size]
+        return (self._readers.get(named) or self._reader_for(*named))(value[size:])
 
-    def _reader_for(self, frame: bytes) -> Read:
+    def _reader_for(self, subject: str, frame: bytes) -> Read:
         if len(frame) != FRAME_BYTES.get(frame[:1]):
             raise InputError("The message's schema id is malformed.")
-        until, reason = self._unusable.get(frame, (0.0, ""))
+        named = subject, frame
+        until, reason = self._unusable.get(named, (0.0, ""))
         if time.monotonic() < until:
             raise InputError(reason)
         try:
-            reader = self._readers[frame] = self._build_in_time(frame[1:], is_new=frame not in self._unusable)
+            reader = self._build_in_time(subject, frame[1:], is_new=named not in self._unusable)
         except InputError as error:
             if len(self._unusable) >= _MAX_REMEMBERED:
                 self._unusable.clear()
-            self._unusable[frame] = time.monotonic() + _REMEMBER_UNUSABLE_SECONDS, str(error)
+            self._unusable[named] = time.monotonic() + _REMEMBER_UNUSABLE_SECONDS, str(error)
             raise
+        self._readers[named] = reader
         return reader
 
-    def _build_in_time(self, name: bytes, *, is_new: bool) -> Read:
+    def _build_in_time(self, subject: str, name: bytes, *, is_new: bool) -> Read:
         """Give a registry that lags the time to learn of a schema."""
         self._lag_spent = max(self._lag_spent - _LAG_SHARE * self._since_lag.seconds, 0)
         self._since_lag.reset()
         warned = False
         while True:
             try:
-                return self._build(name)
+                return self._build(subject, name)
             except _UnknownSchema as error:
                 if not is_new or self._lag_spent + _RETRY_SECONDS > self._lag_seconds:
                     raise
@@ -124,26 +146,44 @@ class Registry:
             self._lag_spent += _RETRY_SECONDS
             self._since_lag.reset()
 
-    def _build(self, name: bytes) -> Read:
+    def _build(self, subject: str, name: bytes) -> Read:
+        context = ""
         if len(name) == FRAME_BYTES[b"\x00"] - 1:
-            schema = self._fetch("get_schema", int.from_bytes(name, signed=True))
+            number = int.from_bytes(name, signed=True)
+            try:
+                schema = self._fetch("get_schema", number, subject)
+            except InputError:
+                # The subject may be named after the record, and some registries then find nothing.
+                schema = self._fetch("get_schema", number)
+            else:
+                context = self._context(number, subject) if schema.references else ""
         else:
             schema = self._fetch("get_schema_by_guid", str(uuid.UUID(bytes=name)))
         kind = schema.schema_type or "AVRO"
-        if kind not in READERS:
+        if kind not in self._kinds:
             raise InputError(f"The message's schema is {kind}, which needs a --decoder.")
-        return READERS[kind](schema.schema_str, dict(self._references(schema)))
+        return self._kinds[kind](schema.schema_str, dict(self._references(schema, context)))
 
-    def _references(self, schema: Any) -> Iterator[tuple[str, str]]:
+    def _context(self, number: int, subject: str) -> str:
+        """The prefix, such as `:.prod:`, of the subjects in a schema's context. Many registries have none."""
+        try:
+            versions = self._client.get_schema_versions(number, subject)
+        except Exception:
+            return ""
+        return _context_of(versions[0].subject) if versions else ""
+
+    def _references(self, schema: Any, context: str) -> Iterator[tuple[str, str]]:
         """Every schema that this one refers to, each after those that it needs itself."""
         for reference in schema.references or ():
-            found = self._fetch("get_version", reference.subject, reference.version, True)
-            yield from self._references(found)
+            subject = reference.subject if _context_of(reference.subject) else context + reference.subject
+            found = self._fetch("get_version", subject, reference.version, True)
+            yield from self._references(found, _context_of(subject))
             yield reference.name, found.schema_str
 
     def _fetch(self, method: str, *arguments: object) -> Any:
         """A schema; one of Protobuf as a descriptor, since its text would take a compiler."""
         found = self._ask(getattr(self._client, method), *arguments)
+        self._last_found = method, *arguments
         schema = getattr(found, "schema", found)
         if schema.schema_type == "PROTOBUF" and not _BASE64.fullmatch(schema.schema_str):
             found = self._ask(partial(getattr(self._descriptor_client, method), fmt="serialized"), *arguments)
@@ -156,11 +196,14 @@ class Registry:
             try:
                 answer = request(*arguments)
             except Exception as error:
-                # A bare 404 comes from a wrong URL; the registry adds a code of its own, such as 40403.
-                if (getattr(error, "error_code", None) or 0) // 100 == HTTPStatus.NOT_FOUND:
+                cause = self._redact(str(error)).rstrip(".") + "."
+                if _is_unknown(error):
                     raise _UnknownSchema(f"The Schema Registry has no schema {arguments[0]}.") from None
-                problem = f"Cannot fetch a schema from the Schema Registry at {self._url}: "
-                problem += self._redact(str(error)).rstrip(".") + "."
+                if self._is_about_one_schema(error):
+                    # Only a failure inside the registry may mend by itself.
+                    refusal = _UnknownSchema if _is_passing(error) else InputError
+                    raise refusal(f"The Schema Registry refuses schema {arguments[0]}: {cause}") from None
+                problem = f"Cannot fetch a schema from the Schema Registry at {self._url}: {cause}"
                 if not _is_passing(error) or (outage and outage.seconds >= self._patience.seconds):
                     raise KafkaConnectorError(
                         f"{problem} Check --schema-registry, and {REGISTRY_PREFIX}basic.auth.user.info if it "
@@ -175,10 +218,39 @@ class Registry:
                     log("resumed", "The Schema Registry answers again.", seconds=round(outage.seconds, 1))
                 return answer
 
+    def _is_about_one_schema(self, error: Exception) -> bool:
+        """Whether the registry answers another question well, so that its URL and the login are right.
+
+        Junk may name a schema by a GUID, which many registries have no route for, or by an id that is
+        out of range or belongs to another team.
+        """
+        status = getattr(error, "http_status_code", None)
+        if status is None or status == HTTPStatus.UNAUTHORIZED or status in _BUSY_STATUSES:
+            return False
+        method, *arguments = self._last_found or ("get_schema", 1)
+        try:
+            # A new client, because the old one would answer from its cache.
+            getattr(self._new_client(), method)(*arguments)
+        except Exception as other:
+            # An account with rights to some subjects may be refused schema 1 too. If it has none at all, no
+            # message can be read, and that stops the worker.
+            is_forbidden = status == getattr(other, "http_status_code", None) == HTTPStatus.FORBIDDEN
+            return _is_unknown(other) or (is_forbidden and self._last_found is None)
+        return True
+
+
+def _context_of(subject: str) -> str:
+    return found[0] if (found := _CONTEXT.match(subject)) else ""
+
+
+def _is_unknown(error: Exception) -> bool:
+    """A bare 404 may come from a wrong URL; the registry adds a code of its own, such as 40403."""
+    return (getattr(error, "error_code", None) or 0) // 100 == HTTPStatus.NOT_FOUND
+
 
 def _is_passing(error: Exception) -> bool:
     """No answer, or one that says to try later."""
     status = getattr(error, "http_status_code", None)
     if status is None:
         return not isinstance(error, ValueError | LookupError | TypeError)
-    return status >= HTTPStatus.INTERNAL_SERVER_ERROR or status in _PASSING_STATUSES
+    return status >= HTTPStatus.INTERNAL_SERVER_ERROR or status in _BUSY_STATUSES

@@ -1,10 +1,11 @@
 """Where the records are in each topic's messages."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from itertools import islice
 from typing import Any
 
 from stream_mcdc_connectors.files.picking import N_SAMPLED, Picker, detect
+from stream_mcdc_connectors.kafka.decoding.headers import matcher
 from stream_mcdc_connectors.kafka.logs import log
 
 
@@ -17,14 +18,29 @@ class Shapes:
     """Picks by `path` in every topic; without one, by what each topic's first messages look like.
 
     `detected` is the saved path of each topic, and gains those that are found. `named` is as in `detect`.
+    `logical_types` converts the decimals and times in envelopes. `with_key` and `with_headers` make fields of
+    the message's key and of the headers that match.
     """
 
     def __init__(
-        self, path: str | None, detected: dict[str, str] | None = None, named: Collection[str] = ()
+        self,
+        path: str | None,
+        detected: dict[str, str] | None = None,
+        named: Collection[str] = (),
+        *,
+        logical_types: bool = True,
+        with_key: bool = False,
+        with_headers: Sequence[str] = (),
     ) -> None:
+        self.logical_types, self.with_key = logical_types, with_key
+        self.is_header_wanted = matcher(with_headers) if with_headers else None
         self._given = None if path is None else Picker(path)
         self._detected, self._named = {} if detected is None else detected, named
         self._pickers = {topic: Picker(each) for topic, each in self._detected.items()}
+
+    @property
+    def adds_fields(self) -> bool:
+        return self.with_key or self.is_header_wanted is not None
 
     def known(self, topic: str) -> Picker | None:
         return self._given or self._pickers.get(topic)

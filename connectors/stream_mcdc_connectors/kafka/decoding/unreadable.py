@@ -55,8 +55,8 @@ class UnreadableGuard:
         readable = set(batch.topics)
         self._n_trusted |= dict.fromkeys(readable, N_TRUSTED)
         released = [self._held.pop(topic).to_write for topic in readable & self._held.keys()]
-        # A tombstone is neither readable nor unreadable.
-        bad = [each for each in batch.refused if each.message.value() is not None]
+        # A tombstone, or a change event without a row, is neither readable nor unreadable.
+        bad = [each for each in batch.refused if id(each.message) not in batch.recordless]
         for topic, count in Counter(_topic(each.message) for each in bad).items():
             if topic not in readable:
                 self._n_trusted[topic] = self._n_trusted.get(topic, 0) - count

@@ -1,9 +1,7 @@
 """The messages that the connector writes, held until they go out together."""
 
-import re
 import time
 from collections.abc import Iterator, Sequence
-from fnmatch import translate
 from itertools import chain, repeat, starmap
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,17 +9,21 @@ import msgspec
 import numpy as np
 from confluent_kafka import Message
 
+from stream_mcdc.errors import InputError
+from stream_mcdc_connectors.kafka.client.brokers import Brokers
+from stream_mcdc_connectors.kafka.client.lookups import place_of
 from stream_mcdc_connectors.kafka.decoding.batch import Batch, Refusal
-from stream_mcdc_connectors.kafka.decoding.headers import Headers, headers, headers_of
+from stream_mcdc_connectors.kafka.decoding.columns import Record
+from stream_mcdc_connectors.kafka.decoding.headers import Headers, headers, headers_of, matcher
+from stream_mcdc_connectors.kafka.output.limits import TopicLimits
 
 if TYPE_CHECKING:
     from stream_mcdc.online.answers import Answers
 
 DIGITS = 4
-# Room in a message for the protocol's framing, our own headers and a label.
-OVERHEAD_BYTES = 4096
 ANY_PARTITION = -1
 _HEADER_FRAMING_BYTES = 10
+_FRAMING_BYTES = 200  # of a batch with one message
 _MAX_ITEMS_NAMED = 100
 
 _encode = msgspec.json.Encoder().encode
@@ -105,12 +107,12 @@ class Outbox:
         self,
         output: str | None,
         dead_letter: str | None,
-        max_message_bytes: int,
+        limits: TopicLimits,
         form: LabelFormat | None = None,
     ) -> None:
         self.output, self._dead_letter, self.form = output, dead_letter, form or LabelFormat()
-        self.room = max(max_message_bytes - OVERHEAD_BYTES, max_message_bytes // 2)
-        self._is_copied = re.compile("|".join(map(translate, self.form.copy_headers))).match
+        self.limits = limits
+        self._is_copied = matcher(self.form.copy_headers)
         self.clear()
 
     def clear(self) -> None:
@@ -122,6 +124,56 @@ class Outbox:
 
     def __bool__(self) -> bool:
         return bool(self.runs or self.refused)
+
+    def set_aside_unwritable(self, batch: Batch, now: float) -> None:
+        """Refuse the records and tombstones that the output would not accept at the time `now`."""
+        if self.output is None:
+            return
+        limits = self.limits[self.output]
+        oldest = limits.oldest(now) if self.form.keep_timestamp else 0
+
+        def check(message: Message) -> None:
+            if len(message.key() or b"") > limits.room:
+                raise InputError(
+                    f"The message's key is too long for the max.message.bytes of {self.output!r}."
+                )
+            if limits.needs_key and message.key() is None:
+                raise InputError(
+                    f"The message has no key, and the compacted topic {self.output!r} needs one."
+                )
+            if 0 < message.timestamp()[1] < oldest:
+                raise InputError(
+                    f"The message is too old for the message.timestamp.before.max.ms of {self.output!r}, "
+                    "and --keep-timestamp gives its time to the label."
+                )
+
+        def checked(pair: tuple[Message, Record]) -> Record:
+            check(pair[0])
+            return pair[1]
+
+        if (
+            max(map(len, filter(None, batch.keys)), default=0) > limits.room
+            or (limits.needs_key and None in batch.keys)
+            or (oldest > 0 and min(batch.timestamps, default=oldest) < oldest)
+        ):
+            batch.convert(checked, list(zip(batch.messages, batch.records, strict=True)))
+        tombstones, batch.tombstones = batch.tombstones, []
+        for message in tombstones:
+            try:
+                check(message)
+            except InputError as error:
+                batch.refuse(message, error)
+            else:
+                batch.tombstones.append(message)
+
+    def adapt_to(self, brokers: Brokers, topic: str, code: int) -> bool:
+        """Whether writing may succeed when what `topic` has just refused is read again."""
+        keys = [each.key for each in self.dead_letters if each.topic == topic]
+        times = []
+        for run in self.runs if topic == self.output else ():
+            keys += run.keys
+            times += [each["timestamp"] for each in run.extras if each.get("timestamp")]
+        return self.limits.adapt(brokers, topic, code, keyless=None in keys, oldest=min(times, default=None))
 
     def add(self, batch: Batch, answers: Sequence["Answers"] = (), model_id: str = "") -> None:
         """Take all that a scored batch gives rise to."""
@@ -151,10 +203,10 @@ class Outbox:
         def joined(name: str) -> np.ndarray:
             return np.concatenate([getattr(each, name) for each in answers])
 
-        messages = batch.messages
+        messages, room = batch.messages, self.limits[self.output].room
         # A record too large to go with its label is left out: the label says where to find it.
         records = [
-            msgspec.Raw(original) if len(original) + len(message.key() or b"") <= self.room else None
+            msgspec.Raw(original) if len(original) + len(message.key() or b"") <= room else None
             for original, message in zip(batch.originals or (), messages, strict=False)
         ]
         for each in answers:
@@ -183,7 +235,9 @@ class Outbox:
             extras["timestamp"] = sent if 0 < sent < 1000 * time.time() else 0
         if self.form.copy_headers:
             chosen = [header for header in headers_of(source) if self._is_copied(header[0])]
-            fits = _size(chosen) + len(source.key() or b"") + len(value or b"") <= self.room
+            fits = (
+                _size(chosen) + len(source.key() or b"") + len(value or b"") <= self.limits[self.output].room
+            )
             extras["headers"] = chosen if fits else headers(truncated="true")
             self.n_bytes += _size(extras["headers"])
         return extras
@@ -203,18 +257,18 @@ class Outbox:
     def _dead_letter_for(self, topic: str, refusal: Refusal, items: list[int]) -> OutgoingMessage:
         message = refusal.message
         key, value, theirs = message.key(), message.value(), headers_of(message)
-        ours = headers(
-            reason=refusal.reason,
-            topic=message.topic(),
-            partition=message.partition(),
-            offset=message.offset(),
-        )
+        limits, where = self.limits[topic], place_of(message)
+        if key is None and limits.needs_key:
+            key = "{}-{}-{}".format(*where[0], where[1]).encode()
+        reason = refusal.reason.encode()[: limits.max_bytes // 4].decode(errors="ignore")
+        ours = headers(reason=reason, topic=where[0][0], partition=where[0][1], offset=where[1])
         if items:
             ours += headers(items=",".join(map(str, items[:_MAX_ITEMS_NAMED])))
-        if _size(theirs) + len(key or b"") + len(value or b"") <= self.room:
+        room = max(limits.max_bytes - _size(ours) - _FRAMING_BYTES, 2)
+        if _size(theirs) + len(key or b"") + len(value or b"") <= room:
             return OutgoingMessage(topic, key, value, theirs + ours)
         # A compressed message can be larger than any that may be sent, and must not stall the stream.
-        half = self.room // 2
+        half = room // 2
         return OutgoingMessage(
             topic, key and key[:half], value and value[:half], ours + headers(truncated="true")
         )

@@ -16,8 +16,10 @@ from stream_mcdc_connectors.kafka.errors import (
     WITHOUT_TRANSACTIONS,
     KafkaConnectorError,
     explain,
+    is_fatal,
     needs_the_user,
 )
+from stream_mcdc_connectors.kafka.output.limits import REFUSALS, TopicLimits
 from stream_mcdc_connectors.kafka.output.outbox import Outbox, OutgoingMessage
 from stream_mcdc_connectors.kafka.output.pacing import Pacing
 
@@ -37,12 +39,24 @@ class NotWritten(Exception):
         self.error, self.broken, self.fenced = error, broken, fenced
 
 
+class Refused(NotWritten):
+    """A topic does not accept one of the messages."""
+
+    def __init__(self, error: KafkaError, topic: str) -> None:
+        # A new producer takes up the topic's limit on the size of a batch.
+        super().__init__(error, broken=True)
+        self.topic = topic
+
+
 class Writer:
     """A producer for `topics`. Without a `transactional_id` it writes at least once."""
 
-    def __init__(self, brokers: Brokers, topics: Sequence[str], transactional_id: str | None) -> None:
+    def __init__(
+        self, brokers: Brokers, topics: Sequence[str], transactional_id: str | None, limits: TopicLimits
+    ) -> None:
+        self._limits = limits
         self._brokers, self._topics, self.transactional_id = brokers, topics, transactional_id
-        self._undelivered: list[tuple[KafkaError, str | None]] = []
+        self._undelivered: dict[int, tuple[KafkaError, str]] = {}  # the first failure of each code
         self.pacing = Pacing(brokers.settings.transaction_seconds)
         self.open(min(_FAILOVER_SECONDS + brokers.settings.transaction_seconds, brokers.outage_timeout))
 
@@ -51,14 +65,14 @@ class Writer:
         undelivered = self._undelivered
 
         def remember(error: KafkaError, message: Message) -> None:
-            # Purged messages only follow the failure that matters.
-            if not undelivered:
-                undelivered.append((error, message.topic()))
+            undelivered.setdefault(error.code(), (error, str(message.topic())))
 
         reports = {
             "on_delivery": remember,
             "delivery.report.only.error": True,
             "throttle_cb": self.pacing.note_throttle,
+            # A topic's limit is on the whole batch.
+            "batch.size": min(self._brokers.settings.batch_bytes, self._limits.smallest_bytes),
         }
         self._producer = self._brokers.settings.producer(self.transactional_id, reports)
         # A producer's question creates the topic, on a cluster that is set up to do so. The first answer ends
@@ -99,17 +113,23 @@ class Writer:
         offsets: list[TopicPartition],
         consumer: Consumer,
         membership: object,
+        snapshot: Sequence[OutgoingMessage] = (),
     ) -> None:
         """Nothing slow happens in here, so a transaction is open only for as long as the broker needs."""
         producer, retry, started = self._producer, self._brokers.retry, time.monotonic()
         self._undelivered.clear()
         try:
             if self.transactional_id is None:
+                if snapshot:
+                    # No id may be seen before the snapshot that gives it its meaning is safe.
+                    self._produce_each(snapshot)
+                    retry("write", self._flush)
                 self._produce(outbox, others)
                 retry("write", self._flush)
                 retry("commit offsets", partial(_commit_offsets, consumer, offsets))
             else:
                 producer.begin_transaction()
+                self._produce_each(snapshot)
                 self._produce(outbox, others)
                 send_offsets = partial(
                     producer.send_offsets_to_transaction, offsets, membership, CALL_SECONDS
@@ -153,7 +173,10 @@ class Writer:
             for index in range(n_sent, len(values)):
                 extras = run.extras[index] if run.extras else {}
                 self._produce_in_turn(outbox.output, values[index], run.keys[index], **extras)
-        for each in (*outbox.dead_letters, *others):
+        self._produce_each([*outbox.dead_letters, *others])
+
+    def _produce_each(self, messages: Sequence[OutgoingMessage]) -> None:
+        for each in messages:
             self._produce_in_turn(each.topic, each.value, each.key, each.partition, headers=each.headers)
 
     def _produce_at_once(self, topic: str, values: list[Any], keys: list[Any]) -> int:
@@ -181,7 +204,9 @@ class Writer:
             raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
         # `flush` also counts a message as done when it has failed.
         if self._undelivered:
-            raise KafkaException(KafkaError(KafkaError._FAIL, self._undelivered[0][0].str()))
+            raise KafkaException(
+                KafkaError(KafkaError._FAIL, next(iter(self._undelivered.values()))[0].str())
+            )
 
     def _abort(self) -> None:
         try:
@@ -193,14 +218,17 @@ class Writer:
             raise
 
     def _give_up(self, error: KafkaError, started: float) -> Exception:
-        errors, broken = [error], error.fatal() or error.code() == KafkaError._FATAL
+        errors, broken = [error], is_fatal(error)
         if self.transactional_id is not None:
             try:
                 self._brokers.retry("abort", self._abort)
             except KafkaException as failure:
                 refusal = failure.args[0]
                 errors, broken = [error] if refusal.code() == KafkaError._CONFLICT else [refusal, error], True
-        for cause, topic in [*self._undelivered, *((each, None) for each in errors)]:
+        self._serve_callbacks()
+        for cause, topic in [*self._undelivered.values(), *((each, "") for each in errors)]:
+            if topic and cause.code() in REFUSALS:
+                return Refused(cause, topic)
             if needs_the_user(cause):
                 return KafkaConnectorError(explain(cause, f"write to {topic!r}" if topic else "commit"))
         # The broker also fences a producer whose transaction has timed out, as in an outage.

@@ -9,10 +9,12 @@ from stream_mcdc.errors import ModelFileError
 from stream_mcdc_connectors.files.picking import WHOLE
 from stream_mcdc_connectors.state import read_section
 
-FORMAT = 2
+FORMAT = 3
 SECTION = "kafka"
 # Format 1 took each message for one record, and matched field names letter for letter.
-_FROM_FORMAT_1 = {"format": 2, "records": WHOLE, "exact_names": True}
+_FROM_FORMAT_1 = {"records": WHOLE, "exact_names": True}
+# Formats 1 and 2 left decimals and Kafka Connect's dates as the message had them.
+_FROM_FORMAT_2 = {"format": 3, "logical_types": False}
 
 
 class TopicProgress(msgspec.Struct):
@@ -33,7 +35,7 @@ class Progress(msgspec.Struct, kw_only=True):
     `model_id` stays with a model for life. `owner` changes when another state directory takes the model
     over. `events` are the last of `n_events`, those not yet known to be written. `records` is the path
     that the user gave, and `detected` has the one found for each topic. `columns` are the field names that
-    the model's settings or its first features use, as they spell them.
+    the model's settings or its first features use, as they spell them. `saved_at` is in epoch seconds.
     """
 
     format: int = FORMAT
@@ -48,6 +50,10 @@ class Progress(msgspec.Struct, kw_only=True):
     records: str | None = None
     detected: dict[str, str] = {}
     pipeline: dict[str, Any] | None = None
+    logical_types: bool = True
+    with_key: bool = False
+    with_headers: list[str] = []
+    saved_at: float | None = None
     n_events: int = 0
     events: list[dict[str, Any]] = []
 
@@ -63,4 +69,6 @@ def loads(data: bytes) -> tuple[StreamMCDC, Progress]:
         raise ModelFileError("It is a model without offsets. To start from it, pass it as --model instead.")
     if section.get("format") == 1:
         section |= _FROM_FORMAT_1
+    if section.get("format") in (1, 2):
+        section |= _FROM_FORMAT_2
     return model, read_section(section, Progress, FORMAT, "offsets")

@@ -1,11 +1,11 @@
 """Which fields of a record the model sees, and under which spelling."""
 
 from collections.abc import Iterable, Sequence
-from difflib import get_close_matches
 from functools import lru_cache
 from typing import Any
 
 from stream_mcdc.encoding.nesting import is_under
+from stream_mcdc.encoding.values import did_you_mean
 from stream_mcdc_connectors.kafka.decoding.columns import Columns, Record
 from stream_mcdc_connectors.kafka.logs import warn
 
@@ -78,8 +78,7 @@ class Selection:
         """Point out, once, the names that no record has had: most likely they are mistyped."""
         while self._n_records and self._unmatched:
             name = self._unmatched.pop()
-            close = get_close_matches(name, sorted(self._seen), n=1)
-            hint = f" Did you mean {close[0]!r}?" if close else ""
+            hint = did_you_mean(name, sorted(self._seen))
             warn("field_not_seen", f"No record so far has the field {name!r}.{hint}", field=name)
 
 

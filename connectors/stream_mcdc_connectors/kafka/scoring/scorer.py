@@ -5,13 +5,13 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from confluent_kafka import Message
 
 from stream_mcdc import StreamMCDC
 from stream_mcdc.encoding import frames
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.kafka.decoding.batch import Batch
 from stream_mcdc_connectors.kafka.decoding.columns import Columns, Record
+from stream_mcdc_connectors.kafka.decoding.decoder import HEADERS_FIELD, KEY_FIELD
 from stream_mcdc_connectors.kafka.decoding.shapes import Shapes
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 from stream_mcdc_connectors.kafka.scoring.checkpoint import Progress
@@ -43,20 +43,27 @@ class Scorer:
             raise KafkaConnectorError("The model was learned without a pipeline. Leave out --pipeline.")
         self.model, self.model_id = model, progress.model_id
         named = [*progress.fields, *progress.ignore, *progress.columns]
-        self.shapes = Shapes(progress.records, progress.detected, named)
+        self.shapes = Shapes(
+            progress.records,
+            progress.detected,
+            named,
+            logical_types=progress.logical_types,
+            with_key=progress.with_key,
+            with_headers=progress.with_headers,
+        )
         self._time_field = model.settings["time_field"]
+        added = [KEY_FIELD] * progress.with_key + [HEADERS_FIELD] * bool(progress.with_headers)
         self.selection = Selection(
-            progress.fields, progress.ignore, exact=progress.exact_names, kept=self._time_field
+            progress.fields and [*progress.fields, *added],
+            progress.ignore,
+            exact=progress.exact_names,
+            kept=self._time_field,
         )
         self.pipeline = None if pipeline is None else Pipeline(pipeline, progress.pipeline)
         self._respell = Spelling(progress.columns)
 
-    def score(
-        self, batch: Batch, *, learn: bool, scores: bool = False, max_key_bytes: int | None = None
-    ) -> list["Answers"]:
+    def score(self, batch: Batch, *, learn: bool, scores: bool = False) -> list["Answers"]:
         """Label a batch, and learn it if asked. The answers, end to end, are for the records left in it."""
-        if max_key_bytes is not None:
-            _refuse_long_keys(batch, max_key_bytes)
         self._prepare(batch, learn)
         if not batch.records:
             return []
@@ -103,16 +110,3 @@ class Scorer:
             return None
         seconds = np.array(batch.timestamps, float) / 1000
         return np.where((seconds > 0) & (seconds < time.time() + MAX_AHEAD_SECONDS), seconds, np.nan)
-
-
-def _refuse_long_keys(batch: Batch, room: int) -> None:
-    def fitting(pair: tuple[Message, Record]) -> Record:
-        if len(pair[0].key() or b"") > room:
-            raise InputError("The message's key is too long to carry a label.")
-        return pair[1]
-
-    if max(map(len, filter(None, batch.keys)), default=0) > room:
-        batch.convert(fitting, list(zip(batch.messages, batch.records, strict=True)))
-    for message in [each for each in batch.tombstones if len(each.key() or b"") > room]:
-        batch.tombstones.remove(message)
-        batch.refuse(message, InputError("The message's key is too long to carry a tombstone."))

@@ -10,6 +10,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 from stream_mcdc_connectors.kafka.client.brokers import CALL_SECONDS
 from stream_mcdc_connectors.kafka.client.lookups import listed, partitions_of
 from stream_mcdc_connectors.kafka.client.offsets import NOTHING, Marks, Offsets, Partition
+from stream_mcdc_connectors.kafka.client.reader import OutOfRange
 from stream_mcdc_connectors.kafka.clock import PAUSE_SECONDS, Stopwatch
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 from stream_mcdc_connectors.kafka.logs import log, warn
@@ -31,34 +32,38 @@ class Labeller(Worker):
         self._rebalanced = False
         self._failure: Exception | None = None
         self._since_asking = Stopwatch()
-        self._working = False
+        self._working = self._is_member = False
         # The model is loaded before joining, so that the group never waits for a newcomer.
-        self.scorer = self._open(self._first_snapshot())
+        self.scorer = self._first_model()
 
-    def _first_snapshot(self) -> bytes:
-        data, waiting = self._snapshots.latest(), Stopwatch()
-        if data is None:
+    def _first_model(self) -> Scorer:
+        scorer, waiting = self._open(self._snapshots.latest()), Stopwatch()
+        if scorer is None:
             warn("waiting", f"Waiting for 'kafka learn' to publish a model in {self._snapshots.name!r}.")
         since_watch = Stopwatch()
-        while data is None:
+        while scorer is None:
             if self.options.exit_at_end and waiting.seconds >= self.options.connect_timeout:
                 raise KafkaConnectorError(
                     f"The topic {self._snapshots.name!r} holds no model. Run 'stream-mcdc kafka learn' first."
                 )
             self.brokers.pause()
-            data = self._snapshots.newer()
-            if data is None and since_watch.seconds >= WATCH_SECONDS:
+            scorer = self._open(self._snapshots.newer())
+            if scorer is None and since_watch.seconds >= WATCH_SECONDS:
                 since_watch.reset()
-                data = self._snapshots.latest() if self._snapshots.replaced() else None
-        return data
+                scorer = self._open(self._snapshots.latest()) if self._snapshots.replaced() else None
+        return scorer
 
-    def _open(self, data: bytes) -> Scorer:
-        return Scorer(*self._snapshots.open(data), self.options.pipeline)
+    def _open(self, data: bytes | None) -> Scorer | None:
+        """A snapshot's model, if it has clusters to label with."""
+        if data is None:
+            return None
+        model, progress = self._snapshots.open(data)
+        return Scorer(model, progress, self.options.pipeline) if model.cluster_ids else None
 
     def _adopt(self, data: bytes | None) -> None:
-        if data is None:
+        if (newer := self._open(data)) is None:
             return
-        known, self.scorer = self.scorer, self._open(data)
+        known, self.scorer = self.scorer, newer
         if known.model_id != self.scorer.model_id:
             warn("other_model", "The snapshots now come from another model, whose ids mean other things.")
             return
@@ -70,6 +75,7 @@ class Labeller(Worker):
         # The first call may compile the kernels, which takes longer than a group waits.
         self.scorer.model.label_many([{}])
         self._firsts, self._ends = self.reader.bounds(self.reader.partitions)
+        self.warn_of_other_model(())
         self._working = True
         self._subscribe()
 
@@ -112,6 +118,7 @@ class Labeller(Worker):
 
     def _take(self, partitions: list[Partition]) -> None:
         offsets = self._go_to_committed(partitions)
+        self._is_member = True
         consumer = self.reader.consumer
         (consumer.incremental_assign if self.brokers.settings.cooperative else consumer.assign)(
             listed(offsets)
@@ -148,6 +155,9 @@ class Labeller(Worker):
         fetched = self.reader.fetch(limit)
         failure, self._failure = self._failure, None
         if failure is not None:
+            # The client reports a fatal error only once, and it may be why the partitions were lost.
+            with suppress(OutOfRange):
+                self.reader.raise_errors(fetched)
             raise failure
         if self._rebalanced:
             # Messages fetched around a rebalance may be of the old assignment or the new; read them again.
@@ -190,7 +200,11 @@ class Labeller(Worker):
             raise NotWritten(KafkaError(KafkaError._ASSIGNMENT_LOST))
         return membership
 
+    def can_write(self) -> bool:
+        return self._is_member
+
     def watch(self) -> None:
+        self._is_member = bool(self.reader.consumer.memberid())
         self._look_for_partitions()
         if self._snapshots.replaced():
             self._adopt(self._snapshots.latest())

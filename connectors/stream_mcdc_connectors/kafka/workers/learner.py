@@ -35,6 +35,11 @@ class LearnerConfig:
     checkpoint_interval: float
     events: str | None
     snapshots: Snapshots | None
+    standby: bool = False
+
+
+class Fenced(KafkaConnectorError):
+    """Another learner has taken over."""
 
 
 class Learner(Worker):
@@ -43,9 +48,7 @@ class Learner(Worker):
     def __init__(self, parts: Parts, config: LearnerConfig) -> None:
         super().__init__(parts)
         self._events, self._snapshots = config.events, config.snapshots
-        saved = resume.newest(config.saved, config.snapshots) if config.snapshots else config.saved
-        if saved is not config.saved:
-            log("snapshot_adopted", "Going on from the last snapshot, which is ahead of the state directory.")
+        saved = self._newest(config)
         model, self._progress = resume.model_to_use(saved, config.requested, self.options, self.reader.group)
         self.scorer = Scorer(model, self._progress, self.options.pipeline)
         self._checkpoints = Checkpoints(
@@ -57,22 +60,33 @@ class Learner(Worker):
         )
         self._order = TimeOrder(self.reader)
         self._session = resume.new_id()
+        self._known_sessions: set[str | None] = {None, self._session}
         self._has_committed = False  # with the present producer
         self._since_members = Stopwatch()
+        self.resumed_from = self._progress.saved_at
+
+    def _newest(self, config: LearnerConfig) -> resume.Saved | None:
+        if config.snapshots is None:
+            return config.saved
+        # A replica may have saved a first model and died before it could publish it.
+        saved = resume.newest(config.saved, config.snapshots, topic_wins=config.standby)
+        if saved is not None and saved is not config.saved:
+            if config.saved is not None and config.saved[1].model_id != saved[1].model_id:
+                config.state.set_aside(config.saved[1].model_id)
+            log("snapshot_adopted", "Going on from the last snapshot.")
+        config.snapshots.forget_writers()
+        if self.outbox.output is None:
+            # The transactional id of `learn` is named after the topic, and keeps other writers out.
+            config.snapshots.stop_following()
+        return saved
 
     def start(self) -> None:
         self._refuse_shared_group()
         labels = self.outbox.output is not None
         self.offsets |= resume.first_offsets(self._progress, self.reader, self.options, labels=labels)
         commits = self.reader.committed(self.reader.partitions)
-        if labels and any(
-            each.note.model_id not in (None, self.scorer.model_id) for each in commits.values()
-        ):
-            warn(
-                "other_model",
-                "This group's earlier labels came from another model, whose cluster ids mean other things. "
-                "Labelling goes on after them; a new --group would label everything again.",
-            )
+        self._known_sessions |= {each.note.session for each in commits.values()}
+        self.warn_of_other_model(commits.values())
         self._read_from(commits)
         self._ends = self.reader.bounds(self.reader.partitions)[1]
         self.save_if_due(force=True)
@@ -120,7 +134,8 @@ class Learner(Worker):
 
     def _save(self) -> None:
         data = self._checkpoints.save(self.offsets, self.reader, self.outbox)
-        if self._snapshots and self.scorer.model.cluster_ids:
+        # Every label names its model, so `run` publishes one even before it has a cluster.
+        if self._snapshots and (self.scorer.model.cluster_ids or self.outbox.output):
             self._snapshots.unpublished = data
         self.figures.checkpoints += 1
 
@@ -128,15 +143,19 @@ class Learner(Worker):
         messages: list[OutgoingMessage] = []
         if self._events is not None:
             messages += (event_message(self._events, event) for event in self._checkpoints.events_to_write())
+        snapshot: list[OutgoingMessage] = []
         if self._snapshots:
-            messages += self._snapshots.to_publish(self.outbox.room)
+            room = self.outbox.limits[self._snapshots.name].room
+            snapshot = self._snapshots.to_publish(room, self._session)
         is_idle = self._has_committed and self.since_commit.seconds < HEARTBEAT_SECONDS
-        if is_idle and not (force or messages or self.outbox):
+        if is_idle and not (force or messages or snapshot or self.outbox):
             return None
         n_events = self._checkpoints.n_saved_events
-        return Additions(
-            messages, {"model_id": self.scorer.model_id, "session": self._session, "n_events": n_events}
-        )
+        note = {"model_id": self.scorer.model_id, "session": self._session, "n_events": n_events}
+        return Additions(messages, note, snapshot)
+
+    def can_write(self) -> bool:
+        return self._has_committed
 
     def note_written(self) -> None:
         self._has_committed = True
@@ -151,6 +170,11 @@ class Learner(Worker):
         if self._snapshots and self._snapshots.has_lost_ours():
             warn("snapshot_lost", "The snapshot topic has lost the last snapshot; publishing it again.")
             self.save_if_due(force=True)
+        if self._snapshots and self.outbox.output and self._snapshots.has_other_writer(self._session):
+            self._stop_if_taken_over()
+            raise KafkaConnectorError(
+                f"Another job publishes in {self._snapshots.name!r} too. Give each its own --snapshots."
+            )
 
     def _refuse_shared_group(self) -> None:
         # The broker would take this process's offsets, and both sides would label the same records.
@@ -180,20 +204,26 @@ class Learner(Worker):
             raise self._fenced()
         self._look_for_partitions()
         if failure.broken:
+            if self.brokers.stopping():
+                raise Stopped
             # Opening a producer fences the last one, so first make sure that this one was our own.
-            commits = self.reader.committed(list(self.offsets)).values()
-            if self._has_committed and any(
-                each.note.session not in (None, self._session) for each in commits
-            ):
-                raise self._fenced()
+            self._stop_if_taken_over()
             self.writer.open()
             self._has_committed = False
-        self._read_from(self.reader.committed(list(self.offsets)))
+        self._read_from(self._stop_if_taken_over())
 
-    def _fenced(self) -> KafkaConnectorError:
-        return KafkaConnectorError(
+    def _stop_if_taken_over(self) -> dict[Partition, Commit]:
+        """The group's offsets, unless a learner that started later has committed them."""
+        commits = self.reader.committed(list(self.offsets))
+        if any(each.note.session not in self._known_sessions for each in commits.values()):
+            raise self._fenced()
+        return commits
+
+    def _fenced(self) -> Fenced:
+        return Fenced(
             f"Fenced: another learner has taken over the group {self.reader.group!r}. Only one may run; "
-            "add 'kafka label' workers for speed, or give an unrelated job its own --group and topics."
+            "pass --standby to both to keep one in reserve, add 'kafka label' workers for speed, or give an "
+            "unrelated job its own --group and topics."
         )
 
     def skip_gap(self) -> None:

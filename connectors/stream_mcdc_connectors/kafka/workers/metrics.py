@@ -1,18 +1,14 @@
 """What a worker has done so far, for the log and for Prometheus."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, fields
+import time
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from stream_mcdc import StreamMCDC
-from stream_mcdc_connectors.extras import require
 from stream_mcdc_connectors.kafka.clock import Stopwatch
-from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 from stream_mcdc_connectors.kafka.logs import log, warn
 from stream_mcdc_connectors.kafka.output.outbox import Outbox
 
-PREFIX = "stream_mcdc_"
 REPORT_SECONDS = 10.0
 REFUSALS_LOGGED_PER_REPORT = 10
 
@@ -35,7 +31,10 @@ class Figures:
     checkpoints: int = _counter("Checkpoints written.")
     refits: int = _counter("Full re-fits in the model's life.")
     messages_per_second: int = _gauge("Messages read a second, lately.")
-    lag: int = _gauge("Offsets not yet read, over this process's partitions.")
+    lag: int = _gauge("Offsets not yet labelled or learned, over this process's partitions.")
+    last_commit_timestamp_seconds: float = _gauge("When the last commit ended; 0 before the first.")
+    ready: int = _gauge("1 if /readyz answers 200, and otherwise 0.")
+    leader: int = _gauge("1 if this process owns the model; 0 for a standby or a labeller.")
     clusters: int = _gauge("Clusters in the model.")
     model_version: int = _gauge("Version of the model.")
     model_records: int = _gauge("Records learned in the model's life.")
@@ -50,9 +49,11 @@ class Reporter:
     def __init__(self, figures: Figures) -> None:
         self._figures = figures
         self._since_update, self._since_report = Stopwatch(), Stopwatch()
-        self._read_at_update = self._read_at_report = self._n_refusals_logged = 0
+        self._read_at_update = self._read_at_report = figures.messages_read
+        self._n_refusals_logged = 0
 
     def count_written(self, outbox: Outbox) -> None:
+        self._figures.last_commit_timestamp_seconds = round(time.time(), 3)
         self._figures.labels += outbox.n_labels
         self._figures.dead_letters += len(outbox.refused)
         for message, reason, _ in outbox.refused[: REFUSALS_LOGGED_PER_REPORT - self._n_refusals_logged]:
@@ -69,39 +70,6 @@ class Reporter:
         figures.model_version, figures.model_records = model.version, model.n_seen
         if self._since_report.seconds >= REPORT_SECONDS:
             if figures.messages_read > self._read_at_report:
-                log("progress", "Working.", **asdict(figures))
+                log("progress", "Working.", **asdict(replace(figures, ready=1)))
             self._read_at_report, self._n_refusals_logged = figures.messages_read, 0
             self._since_report.reset()
-
-
-class _Collector:
-    def __init__(self, figures: Figures, families: Any) -> None:
-        self._figures, self._families = figures, families
-
-    def collect(self) -> Iterator[Any]:
-        for each in fields(self._figures):
-            family = getattr(self._families, each.metadata["family"])
-            yield family(PREFIX + each.name, each.metadata["meaning"], getattr(self._figures, each.name))
-
-
-@contextmanager
-def serving(figures: Figures, host: str, port: int) -> Iterator[None]:
-    """Answer Prometheus inside the block. Port 0 takes a free one, which the log names."""
-    prometheus = require("prometheus_client", "prometheus", "Serving metrics")
-    registry = prometheus.CollectorRegistry()
-    registry.register(_Collector(figures, prometheus.metrics_core))
-    prometheus.ProcessCollector(registry=registry)
-    try:
-        server, thread = prometheus.start_http_server(port, host, registry)
-    except OSError as error:
-        raise KafkaConnectorError(
-            f"Cannot serve metrics on {host}:{port}: {error.strerror}. "
-            "Check --metrics-port and --metrics-host."
-        ) from None
-    log("metrics", "Serving metrics.", host=server.server_address[0], port=server.server_address[1])
-    try:
-        yield
-    finally:
-        server.shutdown()
-        server.server_close()
-        thread.join()

@@ -38,6 +38,7 @@ class Options:
     config: Mapping[str, Any] | None = field(default=None, repr=False)
     config_file: str | Path | None = None
     schema_registry: str | None = field(default=None, repr=False)
+    validate_json: bool = False
     decoder: Decode | None = None
     pipeline: "base.Transformer | None" = None
     dead_letter: str | None = None

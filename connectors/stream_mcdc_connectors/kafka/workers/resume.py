@@ -30,20 +30,24 @@ class RequestedSettings(NamedTuple):
     fields: Sequence[str] | None = None
     ignore: Sequence[str] | None = None
     records: str | None = None
+    with_key: bool | None = None
+    with_headers: Sequence[str] | None = None
 
 
 def new_id() -> str:
     return uuid.uuid4().hex[:_ID_DIGITS]
 
 
-def newest(saved: Saved | None, snapshots: Snapshots) -> Saved | None:
-    """The checkpoint if it continues the last snapshot, or else that snapshot: readers know its ids."""
+def newest(saved: Saved | None, snapshots: Snapshots, *, topic_wins: bool = False) -> Saved | None:
+    """The checkpoint if it continues the last snapshot, or else that snapshot: readers know its ids.
+
+    A checkpoint of another model is an error, unless `topic_wins`.
+    """
     data = snapshots.latest()
-    snapshots.stop_following()
     if data is None:
         return saved
     model, progress = snapshots.open(data)
-    if saved is not None and saved[1].model_id != progress.model_id:
+    if saved is not None and saved[1].model_id != progress.model_id and not topic_wins:
         raise KafkaConnectorError(
             f"The topic {snapshots.name!r} holds another model than the state directory does. Pass an empty "
             "--state to go on with the topic's model, or a new --snapshots topic to publish this one."
@@ -71,6 +75,10 @@ def model_to_use(saved: Saved | None, requested: RequestedSettings, options: Opt
     ignore = progress.ignore if requested.ignore is None else list(requested.ignore)
     if ({*fields}, {*ignore}) != ({*progress.fields}, {*progress.ignore}):
         progress.fields, progress.ignore, progress.exact_names = fields, ignore, False
+    if requested.with_key is not None:
+        progress.with_key = requested.with_key
+    if requested.with_headers is not None:
+        progress.with_headers = list(filter(None, requested.with_headers))
     if requested.records is not None:
         _use_records(progress, requested.records, is_resumed=saved is not None and model.n_seen > 0)
     for topic, path in ({"*": progress.records} if progress.records else progress.detected).items():

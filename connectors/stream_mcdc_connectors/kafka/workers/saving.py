@@ -1,5 +1,6 @@
 """When a learner saves its model, and what of the saved state it has yet to publish."""
 
+import time
 from typing import Any
 
 from stream_mcdc_connectors.kafka.client.offsets import OffsetTable
@@ -63,6 +64,7 @@ class Checkpoints:
             )
         if self._scorer.pipeline is not None:
             self._progress.pipeline = self._scorer.pipeline.saved()
+        self._progress.saved_at = time.time()
         data = checkpoint.dumps(self._scorer.model, self._progress)
         self._state.save(data)
         offsets.mark_saved()

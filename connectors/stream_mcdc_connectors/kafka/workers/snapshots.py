@@ -9,7 +9,7 @@ from stream_mcdc.errors import ModelFileError
 from stream_mcdc_connectors.kafka.client.brokers import CALL_SECONDS, Brokers, same_topic
 from stream_mcdc_connectors.kafka.client.lookups import bounds
 from stream_mcdc_connectors.kafka.decoding.headers import HEADER_PREFIX, headers, headers_of
-from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, explain, needs_the_user
+from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, ends_the_client, explain
 from stream_mcdc_connectors.kafka.output.outbox import OutgoingMessage
 from stream_mcdc_connectors.kafka.scoring import checkpoint
 
@@ -23,7 +23,7 @@ _WINDOW_GROWTH = 8
 _NO_SUCH_TOPIC = "Check --snapshots, and start 'stream-mcdc kafka learn', which creates it."
 
 
-def chunks(topic: str, data: bytes, size: int) -> list[OutgoingMessage]:
+def chunks(topic: str, data: bytes, size: int, writer: str = "") -> list[OutgoingMessage]:
     """Keyed by their index, so that compaction keeps exactly the newest snapshot whole."""
     digest, starts = hashlib.sha256(data).hexdigest(), range(0, len(data), size)
     return [
@@ -31,7 +31,7 @@ def chunks(topic: str, data: bytes, size: int) -> list[OutgoingMessage]:
             topic,
             f"chunk-{index}".encode(),
             data[start : start + size],
-            headers(format=FORMAT, sha256=digest, index=index, count=len(starts)),
+            headers(format=FORMAT, sha256=digest, index=index, count=len(starts), writer=writer),
             PARTITION,
         )
         for index, start in enumerate(starts)
@@ -44,6 +44,7 @@ class Assembler:
     def __init__(self) -> None:
         self._chunks: list[bytes] = []
         self.n_ours = self.n_foreign = 0
+        self.writers: set[bytes | None] = set()
 
     def add(self, message: Message) -> bytes | None:
         named = dict(headers_of(message))
@@ -58,6 +59,7 @@ class Assembler:
                 f"The snapshots in {message.topic()!r} come from a later release. Upgrade stream-mcdc here."
             )
         self.n_ours += 1
+        self.writers.add(named.get(f"{HEADER_PREFIX}writer"))
         if index != b"%d" % len(self._chunks):
             self._chunks.clear()
         self._chunks.append(message.value() or b"")
@@ -80,12 +82,20 @@ class Snapshots:
         self.unpublished: bytes | None = None
         self._published_at: int | None = None
 
-    def to_publish(self, chunk_bytes: int) -> list[OutgoingMessage]:
+    def to_publish(self, chunk_bytes: int, writer: str) -> list[OutgoingMessage]:
         """The messages that carry the snapshot in `unpublished`, if there is one."""
         if self.unpublished is None:
             return []
         self._published_at = self.bounds()[1]
-        return chunks(self.name, self.unpublished, chunk_bytes)
+        return chunks(self.name, self.unpublished, chunk_bytes, writer)
+
+    def forget_writers(self) -> None:
+        self._assembler.writers.clear()
+
+    def has_other_writer(self, writer: str) -> bool:
+        """Whether anyone else has published since `forget_writers`."""
+        self.newer()
+        return bool(self._assembler.writers - {writer.encode()})
 
     def has_lost_ours(self) -> bool:
         """Whether retention or a deletion has taken the last snapshot that was published from here."""
@@ -139,7 +149,7 @@ class Snapshots:
     def _take(self, message: Message) -> bytes | None:
         if (error := message.error()) is None:
             return self._assembler.add(message)
-        if error.fatal() or needs_the_user(error):
+        if ends_the_client(error):
             raise KafkaConnectorError(explain(error, f"read the snapshots in {self.name!r}"))
         self._at_end |= error.code() == KafkaError._PARTITION_EOF
         return None
@@ -149,7 +159,10 @@ class Snapshots:
         try:
             return checkpoint.loads(data)
         except ModelFileError as error:
-            raise ModelFileError(f"Cannot use the last snapshot in {self.name!r}: {error}") from None
+            raise ModelFileError(
+                f"Cannot use the last snapshot in {self.name!r}: {error} To go back to an earlier release, "
+                "restore the learner's state directory, and delete this topic or pass another --snapshots."
+            ) from None
 
     def replaced(self) -> bool:
         """Whether the topic has been deleted and made anew since the last call."""

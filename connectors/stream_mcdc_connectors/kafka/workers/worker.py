@@ -1,23 +1,28 @@
 """The loop that learners and labellers share: read, score, commit, and keep watch."""
 
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from confluent_kafka import Message
+import msgspec
+from confluent_kafka import KafkaException, Message
 
 from stream_mcdc_connectors.kafka.client.brokers import Brokers
-from stream_mcdc_connectors.kafka.client.offsets import OffsetTable
-from stream_mcdc_connectors.kafka.client.reader import BATCH_MESSAGES, OutOfRange, Reader
+from stream_mcdc_connectors.kafka.client.lookups import last_messages
+from stream_mcdc_connectors.kafka.client.offsets import NOTHING, Offsets, OffsetTable, lag
+from stream_mcdc_connectors.kafka.client.reader import BATCH_MESSAGES, Commit, OutOfRange, Reader
 from stream_mcdc_connectors.kafka.clock import Stopwatch
 from stream_mcdc_connectors.kafka.decoding.decoder import Decoder
 from stream_mcdc_connectors.kafka.decoding.unreadable import UnreadableGuard
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, explain
 from stream_mcdc_connectors.kafka.logs import log, warn
 from stream_mcdc_connectors.kafka.output.outbox import Outbox, OutgoingMessage
-from stream_mcdc_connectors.kafka.output.writer import NotWritten, Writer
+from stream_mcdc_connectors.kafka.output.writer import NotWritten, Refused, Writer
 from stream_mcdc_connectors.kafka.scoring.scorer import Scorer
+from stream_mcdc_connectors.kafka.workers.health import STALLED_SECONDS, Health
 from stream_mcdc_connectors.kafka.workers.metrics import Figures, Reporter
 from stream_mcdc_connectors.kafka.workers.options import Options
 
@@ -27,6 +32,8 @@ BACKLOG_COMMIT_SECONDS = 1.0
 MAX_OUTBOX_BYTES = 16 * 2**20
 # How many of each partition's latest messages tell whether a topic can be read at all.
 N_PROBED = 100
+# How many of each partition's last offsets hold its last label, behind the markers of transactions.
+N_LAST = 10
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,7 @@ class Parts:
     outbox: Outbox
     writer: Writer
     figures: Figures
+    health: Health
 
 
 class Work(NamedTuple):
@@ -55,6 +63,7 @@ class Additions(NamedTuple):
 
     messages: list[OutgoingMessage]
     note: dict[str, Any]
+    snapshot: Sequence[OutgoingMessage] = ()
 
 
 class Worker(ABC):
@@ -64,12 +73,16 @@ class Worker(ABC):
         self.options, self.brokers, self.figures = parts.options, parts.brokers, parts.figures
         self.reader, self.decoder = parts.reader, parts.decoder
         self.outbox, self.writer = parts.outbox, parts.writer
+        self._health = parts.health
         self.offsets = OffsetTable()
         self.guard = UnreadableGuard(self._has_readable)
         self.since_commit, self._since_watch = Stopwatch(), Stopwatch()
         self._n_queued = 0  # messages read since the outbox was last empty
         self._reporter = Reporter(self.figures)
         self._failing: Stopwatch | None = None
+        self._is_first_step = True
+        # Messages that are learned again after a crash are judged as at this time, and so as before it.
+        self.resumed_from: float | None = None
 
     @abstractmethod
     def start(self) -> None:
@@ -105,6 +118,43 @@ class Worker(ABC):
     def has_read_to_end(self) -> bool:
         """Whether this worker has read all that its partitions held at the start."""
 
+    @abstractmethod
+    def can_write(self) -> bool:
+        """Whether the broker has accepted this worker as the writer of its partitions."""
+
+    def done(self) -> Offsets:
+        """The first unfinished offset of each partition. Another thread may ask."""
+        table = self.offsets.copy().items()
+        if self.outbox.output is None:
+            return {key: marks.learned for key, marks in table}
+        return {
+            key: min(marks.learned, marks.queued if marks.written == NOTHING else marks.written)
+            for key, marks in table
+        }
+
+    def warn_of_other_model(self, commits: Iterable[Commit]) -> None:
+        """Point out that the output's readers are about to see ids with new meanings."""
+        if self.outbox.output is None:
+            return
+        earlier = {each.note.model_id for each in commits} - {None, self.scorer.model_id}
+        if earlier or self._last_writer(self.outbox.output) not in (None, self.scorer.model_id):
+            warn(
+                "other_model",
+                f"The earlier labels in {self.outbox.output!r} came from another model, whose cluster ids "
+                "mean other things. Tell them apart by model_id; --snapshots keeps a model without a disk.",
+            )
+
+    def _last_writer(self, output: str) -> str | None:
+        """The model of the newest label, if the account may read the output."""
+        topic = self.brokers.find(output)
+        partitions = [(output, index) for index in range(topic.n_partitions if topic else 0)]
+        with suppress(KafkaException, msgspec.DecodeError):
+            last = last_messages(self.brokers, self.reader.consumer, self.reader.group, partitions, N_LAST)
+            if labels := [message for message in last if message.value()]:
+                newest = max(labels, key=lambda message: (message.timestamp()[1], message.offset()))
+                return msgspec.json.decode(newest.value() or b"", type=dict).get("model_id")
+        return None
+
     def others_are_done(self) -> bool:
         return True
 
@@ -118,11 +168,12 @@ class Worker(ABC):
 
     def work(self) -> None:
         self.start()
-        self._reporter.update(self.reader.lag(), self.scorer.model)
+        self._report()
         log("started", "Reading.", topics=list(self.reader.topics), group=self.reader.group)
         while not self.brokers.stopping():
             try:
                 self._step()
+                self._health.note_turn(is_working=self._failing is None and self.can_write())
                 if self.options.exit_at_end and self.has_read_to_end():
                     self._settle_unreadable(at_end=True)
                     if self.others_are_done():
@@ -132,6 +183,7 @@ class Worker(ABC):
                 self.reader.require_same_topics()
                 self.skip_gap()
             except NotWritten as failure:
+                self._health.note_turn(is_working=False)
                 self.rewind(failure)
         try:
             self.finish()
@@ -146,13 +198,21 @@ class Worker(ABC):
         if self.reader.is_behind:
             interval = max(interval, BACKLOG_COMMIT_SECONDS)
         is_full = self._n_queued >= self.writer.pacing.limit or self.outbox.n_bytes >= MAX_OUTBOX_BYTES
-        if is_full or self.since_commit.seconds >= interval:
+        if is_full or self._is_first_step or self.since_commit.seconds >= interval:
+            self._is_first_step = False
             self.commit()
         if self._since_watch.seconds >= WATCH_SECONDS:
             self.writer.look_again()
             self.watch()
-            self._reporter.update(self.reader.lag(), self.scorer.model)
+            self._report()
             self._since_watch.reset()
+
+    def _report(self) -> None:
+        behind = lag(self.done(), self.reader.last_known_ends())
+        self._reporter.update(behind, self.scorer.model)
+        # A labeller may have nothing left to write again, as when others have taken its partitions.
+        if not (behind or self.offsets.has_unwritten) and self.since_commit.seconds >= STALLED_SECONDS:
+            self._failing = None
 
     def _score(self, work: Iterable[Work]) -> None:
         scorer, outbox = self.scorer, self.outbox
@@ -160,12 +220,8 @@ class Worker(ABC):
         decoded = [(self.decoder(each.messages, scorer.shapes), each) for each in work if each.messages]
         for batch, (messages, learn, write) in decoded:
             labels = write and outbox.output is not None
-            answers = scorer.score(
-                batch,
-                learn=learn,
-                scores=labels and outbox.form.score,
-                max_key_bytes=outbox.room if labels else None,
-            )
+            outbox.set_aside_unwritable(batch, (not write and self.resumed_from) or time.time())
+            answers = scorer.score(batch, learn=learn, scores=labels and outbox.form.score)
             for released in () if self.options.skip_unreadable else self.guard.screen(batch, write=write):
                 outbox.add(released)
             if write:
@@ -182,6 +238,7 @@ class Worker(ABC):
 
     def _has_readable(self, topic: str) -> bool:
         batch = self.decoder(self.reader.latest(topic, N_PROBED), self.scorer.shapes)
+        self.outbox.set_aside_unwritable(batch, time.time())
         return bool(self.scorer.score(batch, learn=False))
 
     def commit(self, *, force: bool = False) -> None:
@@ -198,7 +255,12 @@ class Worker(ABC):
         self.since_commit.reset()
         try:
             self.writer.write(
-                self.outbox, additions.messages, offsets, self.reader.consumer, self.membership()
+                self.outbox,
+                additions.messages,
+                offsets,
+                self.reader.consumer,
+                self.membership(),
+                additions.snapshot,
             )
         except NotWritten as failure:
             self._count_failure(failure)
@@ -213,7 +275,10 @@ class Worker(ABC):
         self.outbox.clear()
 
     def _count_failure(self, failure: NotWritten) -> None:
-        self.writer.pacing.failed(self._n_queued if self.outbox else 0)
+        if not isinstance(failure, Refused):
+            self.writer.pacing.failed(self._n_queued if self.outbox else 0)
+        elif not self.outbox.adapt_to(self.brokers, failure.topic, failure.error.code()):
+            raise KafkaConnectorError(explain(failure.error, f"write to {failure.topic!r}"))
         self.outbox.clear()
         self.figures.rewinds += 1
         self._failing = self._failing or Stopwatch()
