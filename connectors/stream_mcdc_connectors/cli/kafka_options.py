@@ -151,6 +151,9 @@ class Operation:
     skip_unreadable: Annotated[
         bool, typer.Option("--skip-unreadable", help="Go on even if no message in a topic can be read.")
     ] = False
+    plain_text: Annotated[
+        bool, typer.Option("--plain-text", help="Read each message as a line of a log, not as JSON.")
+    ] = False
     validate_json: Annotated[
         bool, typer.Option("--validate-json", help="Set aside JSON that breaks its schema in the registry.")
     ] = False

@@ -98,6 +98,7 @@ class Connector(Options):
         score: bool = False,
         copy_headers: Names = None,
         keep_timestamp: bool = False,
+        include_name: bool = False,
         checkpoint_interval: float = CHECKPOINT_SECONDS,
     ) -> Summary:
         """Label each record into the topic `output`, then learn it.
@@ -111,7 +112,7 @@ class Connector(Options):
         the source's headers that match `copy_headers`, and with `keep_timestamp` its Kafka timestamp.
         """
         requested = _requested(model, fields, ignore, records, with_key, with_headers)
-        form = LabelFormat(include_record, score, names(copy_headers or ()), keep_timestamp)
+        form = LabelFormat(include_record, score, names(copy_headers or ()), keep_timestamp, include_name)
         return self._do(
             Job(
                 True, output, snapshots, events, form, _folder(state), requested, checkpoint_interval, standby
@@ -158,9 +159,10 @@ class Connector(Options):
         score: bool = False,
         copy_headers: Names = None,
         keep_timestamp: bool = False,
+        include_name: bool = False,
     ) -> Summary:
         """Label with the newest model in `snapshots`, sharing the partitions with the rest of the group."""
-        form = LabelFormat(include_record, score, names(copy_headers or ()), keep_timestamp)
+        form = LabelFormat(include_record, score, names(copy_headers or ()), keep_timestamp, include_name)
         return self._do(Job(False, output, snapshots, form=form))
 
     def stop(self) -> None:

@@ -32,6 +32,9 @@ class Labelling:
     score: Annotated[bool, typer.Option("--score", help="Put the record's anomaly score into its label.")] = (
         False
     )
+    include_name: Annotated[
+        bool, typer.Option("--include-name", help="Put the cluster's name into each label.")
+    ] = False
     copy_headers: Annotated[
         list[str] | None,
         typer.Option(
@@ -95,7 +98,7 @@ class Keeping:
         float | None, seconds("--checkpoint-interval", "Time between checkpoints.", "5")
     ] = None
 
-    def settings(self, learning: Learning, columns: Columns) -> dict[str, Any]:
+    def settings(self, learning: Learning, columns: Columns, plain_text: bool) -> dict[str, Any]:
         from stream_mcdc_connectors.cli.notes import open_with_notes
         from stream_mcdc_connectors.state import CHECKPOINT_NAME
 
@@ -107,7 +110,7 @@ class Keeping:
         return given(
             state=self.state,
             standby=self.standby,
-            model=self._first_model(saved, learning, columns),
+            model=self._first_model(saved, learning, columns, plain_text),
             fields=self.fields,
             ignore=columns.ignore,
             records=records,
@@ -117,13 +120,16 @@ class Keeping:
             checkpoint_interval=self.checkpoint_interval,
         )
 
-    def _first_model(self, saved: Any, learning: Learning, columns: Columns) -> Any:
+    def _first_model(self, saved: Any, learning: Learning, columns: Columns, plain_text: bool) -> Any:
         from stream_mcdc import StreamMCDC
         from stream_mcdc.errors import InputError
+        from stream_mcdc_connectors.files.log_lines import MESSAGE
 
         # The connector drops ignored fields itself, with all that is nested in them.
         by_column = {name: value for name, value in columns.settings().items() if name != "ignore"}
         if saved is None:
+            if plain_text and MESSAGE not in columns.named:
+                by_column["text"] = (*by_column.get("text", ()), MESSAGE)
             return StreamMCDC(background=True, **learning.settings(), **by_column)
         is_stream = isinstance(saved, StreamMCDC)
         if Columns(ignore=columns.ignore) != columns or (is_stream and learning.settings()):
@@ -188,7 +194,10 @@ def run(
     """
     with _connector(inputs, logging, connection, decoding, operation) as connector:
         connector.run(
-            output=output, snapshots=snapshots, **vars(labelling), **keeping.settings(learning, columns)
+            output=output,
+            snapshots=snapshots,
+            **vars(labelling),
+            **keeping.settings(learning, columns, operation.plain_text),
         )
 
 
@@ -213,7 +222,7 @@ def learn(
       stream-mcdc kafka learn --brokers localhost:9092 --input nodes --snapshots model --state state/
     """
     with _connector(inputs, logging, connection, decoding, operation) as connector:
-        connector.learn(snapshots=snapshots, **keeping.settings(learning, columns))
+        connector.learn(snapshots=snapshots, **keeping.settings(learning, columns, operation.plain_text))
 
 
 def label(

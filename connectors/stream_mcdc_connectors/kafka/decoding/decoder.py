@@ -12,6 +12,7 @@ from confluent_kafka import Message
 
 from stream_mcdc.encoding.nesting import flatten
 from stream_mcdc.errors import InputError
+from stream_mcdc_connectors.files.log_lines import parse_line
 from stream_mcdc_connectors.files.picking import WHOLE, Picker
 from stream_mcdc_connectors.kafka.client.settings import ClientSettings
 from stream_mcdc_connectors.kafka.clock import Patience
@@ -29,6 +30,7 @@ KEY_FIELD, HEADERS_FIELD = "_key", "_headers"
 _WHOLE_MESSAGES = Shapes(WHOLE)
 _DEBEZIUM = Picker("@debezium").path
 _NOT_IN_TEXT = re.compile(r"[\x00-\x08\x0e-\x1f\ufffd]")
+_NOT_IN_LOGS = re.compile(r"[\x00-\x06\x0e-\x1a\x1c-\x1f]")
 _OTHER_FORMATS = {b"Obj\x01": "an Avro file", b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"<": "XML"}
 
 # Refuses nested values, so that what it accepts needs no flattening.
@@ -56,7 +58,7 @@ def _likely_format(message: Message, value: bytes) -> str | None:
     is_text = not _NOT_IN_TEXT.search(value[:100].decode(errors="replace")[:-1])
     otherwise = "plain text" if is_text else "a binary format, such as Protobuf without a registry"
     kind = next((name for start, name in _OTHER_FORMATS.items() if value.startswith(start)), otherwise)
-    return f"This looks like {kind}: pass a --decoder."
+    return f"This looks like {kind}: pass {'--plain-text or ' * (kind == 'plain text')}a --decoder."
 
 
 def _read_json(message: Message, value: bytes) -> Any:
@@ -71,6 +73,17 @@ def _read_json(message: Message, value: bytes) -> Any:
     raise InputError(
         f"The message is not JSON. {likely}" if likely else f"The message is not JSON: {problem}."
     )
+
+
+def read_plain_text(value: bytes) -> Record:
+    """A message as one line of a log. Binary messages are refused, so that a wrong flag stops the worker."""
+    text = value.decode("utf-8-sig", errors="replace")
+    # A log may hold colour codes, and a few bytes of another encoding.
+    if _NOT_IN_LOGS.search(text) or text.count("\ufffd") > len(text) // 4:
+        raise InputError("The message is not plain text. Check --plain-text.")
+    if not text.strip():
+        raise NoRecord("The message is an empty line.")
+    return parse_line(text)
 
 
 def _as_text(value: bytes) -> str:

@@ -16,6 +16,7 @@ from stream_mcdc_connectors.kafka.decoding.batch import Batch, Refusal
 from stream_mcdc_connectors.kafka.decoding.columns import Record
 from stream_mcdc_connectors.kafka.decoding.headers import Headers, headers, headers_of, matcher
 from stream_mcdc_connectors.kafka.output.limits import TopicLimits
+from stream_mcdc_connectors.kafka.scoring.names import ClusterNames
 
 if TYPE_CHECKING:
     from stream_mcdc.online.answers import Answers
@@ -37,6 +38,7 @@ class LabelFormat(NamedTuple):
     score: bool = False
     copy_headers: Sequence[str] = ()
     keep_timestamp: bool = False
+    include_name: bool = False
 
 
 class Label(msgspec.Struct, omit_defaults=True, gc=False):
@@ -51,6 +53,7 @@ class Label(msgspec.Struct, omit_defaults=True, gc=False):
     model_id: str
     item: int | None = None
     score: float | None = None
+    name: str | None = None
     record: msgspec.Raw | None = None
 
 
@@ -175,12 +178,18 @@ class Outbox:
             times += [each["timestamp"] for each in run.extras if each.get("timestamp")]
         return self.limits.adapt(brokers, topic, code, keyless=None in keys, oldest=min(times, default=None))
 
-    def add(self, batch: Batch, answers: Sequence["Answers"] = (), model_id: str = "") -> None:
+    def add(
+        self,
+        batch: Batch,
+        answers: Sequence["Answers"] = (),
+        model_id: str = "",
+        names: ClusterNames | None = None,
+    ) -> None:
         """Take all that a scored batch gives rise to."""
         self._add_refusals(batch.refused)
         if self.output is None or not (answers or batch.tombstones):
             return
-        labels = self._labels(batch, answers, model_id) if answers else iter(())
+        labels = self._labels(batch, answers, model_id, names) if answers else iter(())
         self.n_labels += len(batch.messages)
         has_extras = self.form.copy_headers or self.form.keep_timestamp
         if not (batch.originals or batch.tombstones or has_extras):
@@ -199,7 +208,9 @@ class Outbox:
         self.runs.append(OutputRun([source.key() for source, _ in pairs], values, extras))
         self.n_bytes += sum(map(len, filter(None, values)))
 
-    def _labels(self, batch: Batch, answers: Sequence["Answers"], model_id: str) -> Iterator[Label]:
+    def _labels(
+        self, batch: Batch, answers: Sequence["Answers"], model_id: str, names: ClusterNames | None
+    ) -> Iterator[Label]:
         def joined(name: str) -> np.ndarray:
             return np.concatenate([getattr(each, name) for each in answers])
 
@@ -211,9 +222,10 @@ class Outbox:
         ]
         for each in answers:
             self.fine_ids.update(np.unique(each.levels[:, :1]).tolist())
+        clusters = joined("cluster").tolist()
         return map(
             Label,
-            joined("cluster").tolist(),
+            clusters,
             chain.from_iterable(_level_lists(each.levels) for each in answers),
             joined("confidence").astype(float).round(DIGITS).tolist(),
             batch.topics,
@@ -224,6 +236,7 @@ class Outbox:
             repeat(model_id),
             batch.items or repeat(None),
             joined("score").astype(float).round(DIGITS).tolist() if self.form.score else repeat(None),
+            map(names.of(set(clusters)).get, clusters) if names and self.form.include_name else repeat(None),
             records or repeat(None),
         )
 

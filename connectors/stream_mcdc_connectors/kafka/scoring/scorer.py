@@ -16,6 +16,7 @@ from stream_mcdc_connectors.kafka.decoding.shapes import Shapes
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 from stream_mcdc_connectors.kafka.scoring.checkpoint import Progress
 from stream_mcdc_connectors.kafka.scoring.fields import Selection, Spelling
+from stream_mcdc_connectors.kafka.scoring.names import ClusterNames
 from stream_mcdc_connectors.kafka.scoring.pipeline import Pipeline
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ class Scorer:
         if progress.pipeline is None and pipeline is not None:
             raise KafkaConnectorError("The model was learned without a pipeline. Leave out --pipeline.")
         self.model, self.model_id = model, progress.model_id
+        self.names = ClusterNames(model)
         named = [*progress.fields, *progress.ignore, *progress.columns]
         self.shapes = Shapes(
             progress.records,

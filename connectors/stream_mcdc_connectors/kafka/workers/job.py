@@ -11,7 +11,7 @@ from stream_mcdc_connectors.kafka.client.brokers import Brokers
 from stream_mcdc_connectors.kafka.client.reader import Reader
 from stream_mcdc_connectors.kafka.client.settings import ClientSettings
 from stream_mcdc_connectors.kafka.clock import PAUSE_SECONDS, Patience, Stopped, Stopwatch
-from stream_mcdc_connectors.kafka.decoding.decoder import Decoder
+from stream_mcdc_connectors.kafka.decoding.decoder import Decoder, read_plain_text
 from stream_mcdc_connectors.kafka.logs import log, warn
 from stream_mcdc_connectors.kafka.output.limits import TopicLimits
 from stream_mcdc_connectors.kafka.output.outbox import LabelFormat, Outbox
@@ -99,7 +99,7 @@ class Runner:
             saved = self._state.load()
             self._decoder = Decoder(
                 self._settings,
-                options.decoder,
+                read_plain_text if options.plain_text else options.decoder,
                 keep_originals=job.form.include_record,
                 keep_tombstones=options.forward_tombstones,
                 validate=options.validate_json,

@@ -10,6 +10,7 @@ from stream_mcdc_connectors.kafka.client.offsets import Marks, Partition
 from stream_mcdc_connectors.kafka.client.ordering import TimeOrder
 from stream_mcdc_connectors.kafka.client.reader import Commit
 from stream_mcdc_connectors.kafka.clock import Stopped, Stopwatch
+from stream_mcdc_connectors.kafka.decoding.batch import Batch
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError
 from stream_mcdc_connectors.kafka.logs import log, warn
 from stream_mcdc_connectors.kafka.output.outbox import OutgoingMessage, event_message
@@ -125,6 +126,9 @@ class Learner(Worker):
             marks = self.offsets[partition]
             kinds.get((offset >= marks.learned, offset >= marks.queued), []).append(message)
         return [Work(some, *todo) for todo, some in kinds.items()]
+
+    def note_scored(self, batch: Batch) -> None:
+        self._checkpoints.record_events(batch)
 
     def save_if_due(self, *, force: bool) -> None:
         if force or self._checkpoints.is_due(self.offsets, self.outbox):

@@ -39,6 +39,7 @@ class Options:
     config_file: str | Path | None = None
     schema_registry: str | None = field(default=None, repr=False)
     validate_json: bool = False
+    plain_text: bool = False
     decoder: Decode | None = None
     pipeline: "base.Transformer | None" = None
     dead_letter: str | None = None
@@ -65,6 +66,10 @@ def check(options: Options, written: Sequence[str]) -> None:
         raise InputError("The decoder must be a function from a message's bytes to a dict.")
     if options.decoder is not None and options.schema_registry:
         raise InputError("Pass a decoder or a Schema Registry, not both.")
+    if options.plain_text and (options.decoder is not None or options.schema_registry):
+        raise InputError(
+            "--plain-text says how to read the messages. Leave out --decoder and --schema-registry."
+        )
     if options.pipeline is not None:
         Pipeline(options.pipeline)
     if options.metrics_port is not None and options.metrics_port not in range(MAX_PORT + 1):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from stream_mcdc import StreamMCDC
 from stream_mcdc.encoding.settings import COLUMN_SETTINGS
+from stream_mcdc_connectors.files.log_lines import MESSAGE, TIME
 from stream_mcdc_connectors.files.picking import DETECT, WHOLE, Picker
 from stream_mcdc_connectors.kafka.client.brokers import same_topic
 from stream_mcdc_connectors.kafka.client.offsets import Marks, Partition
@@ -60,7 +61,8 @@ def newest(saved: Saved | None, snapshots: Snapshots, *, topic_wins: bool = Fals
 
 def model_to_use(saved: Saved | None, requested: RequestedSettings, options: Options, group: str) -> Saved:
     if saved is None:
-        model = StreamMCDC(background=True) if requested.model is None else requested.model
+        usual = StreamMCDC(background=True, text=(MESSAGE,) if options.plain_text else ())
+        model = usual if requested.model is None else requested.model
         pipeline = None if options.pipeline is None else Pipeline(options.pipeline).saved()
         progress = Progress(model_id=new_id(), owner=new_id(), group=group, pipeline=pipeline)
         progress.columns = _column_names(model)
@@ -73,6 +75,8 @@ def model_to_use(saved: Saved | None, requested: RequestedSettings, options: Opt
             _warn_of_other_settings(requested.model, model)
     fields = progress.fields if requested.fields is None else list(requested.fields)
     ignore = progress.ignore if requested.ignore is None else list(requested.ignore)
+    if options.plain_text and TIME not in (*fields, *ignore, *progress.columns):
+        ignore = [*ignore, TIME]
     if ({*fields}, {*ignore}) != ({*progress.fields}, {*progress.ignore}):
         progress.fields, progress.ignore, progress.exact_names = fields, ignore, False
     if requested.with_key is not None:

@@ -6,6 +6,7 @@ from typing import Any
 from stream_mcdc_connectors.kafka.client.offsets import OffsetTable
 from stream_mcdc_connectors.kafka.client.reader import Reader
 from stream_mcdc_connectors.kafka.clock import Stopwatch
+from stream_mcdc_connectors.kafka.decoding.batch import Batch
 from stream_mcdc_connectors.kafka.logs import log
 from stream_mcdc_connectors.kafka.output.outbox import Outbox
 from stream_mcdc_connectors.kafka.scoring import checkpoint
@@ -27,14 +28,34 @@ class Checkpoints:
         self._interval, self._keep_events = interval, keep_events
         self._since_saving = Stopwatch()
         self._saved_fine_ids: set[int] = set()
+        self._new_events: list[Any] = []
         self.n_saved_events: int | None = None
+        # A cluster that goes can no longer be asked for its name.
+        scorer.names.of((), fresh=True)
 
     def note_event(self, event: Any) -> None:
-        self._progress.n_events += 1
-        details = {**event._asdict(), "sequence": self._progress.n_events, "model_id": self._scorer.model_id}
-        log("cluster", f"Cluster {event.cluster}: {event.kind}.", **details)
-        if self._keep_events:
-            self._progress.events.append(details)
+        """The model calls this while it learns, so the rest waits for `record_events`."""
+        self._new_events.append(event)
+
+    def record_events(self, batch: Batch | None = None) -> None:
+        """Give each new event its cluster's name, and the time of the message in `batch` that led to it."""
+        if not self._new_events:
+            return
+        events, self._new_events = self._new_events, []
+        names = self._scorer.names.of({event.cluster for event in events}, fresh=True)
+        times = batch.timestamps if batch else []
+        for event in events:
+            index = min(max(len(times) - 1 - (self._scorer.model.n_seen - event.n_seen), 0), len(times) - 1)
+            self._progress.n_events += 1
+            details = event._asdict() | {
+                "sequence": self._progress.n_events,
+                "model_id": self._scorer.model_id,
+                "timestamp": times[index] if times and times[index] > 0 else round(1000 * time.time()),
+                "name": names.get(event.cluster),
+            }
+            log("cluster", f"Cluster {event.cluster}: {event.kind}.", **details)
+            if self._keep_events:
+                self._progress.events.append(details)
 
     def events_to_write(self) -> list[dict[str, Any]]:
         return [event for event in self._progress.events if event["sequence"] <= (self.n_saved_events or 0)]
@@ -54,6 +75,7 @@ class Checkpoints:
 
     def save(self, offsets: OffsetTable, reader: Reader, outbox: Outbox) -> bytes:
         """Write the checkpoint, and return its bytes."""
+        self.record_events()
         for name, topic in reader.topics.items():
             keys = sorted(key for key in offsets if key[0] == name)
             self._progress.topics[name] = TopicProgress(

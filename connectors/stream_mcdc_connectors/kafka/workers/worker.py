@@ -15,6 +15,7 @@ from stream_mcdc_connectors.kafka.client.lookups import last_messages
 from stream_mcdc_connectors.kafka.client.offsets import NOTHING, Offsets, OffsetTable, lag
 from stream_mcdc_connectors.kafka.client.reader import BATCH_MESSAGES, Commit, OutOfRange, Reader
 from stream_mcdc_connectors.kafka.clock import Stopwatch
+from stream_mcdc_connectors.kafka.decoding.batch import Batch
 from stream_mcdc_connectors.kafka.decoding.decoder import Decoder
 from stream_mcdc_connectors.kafka.decoding.unreadable import UnreadableGuard
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, explain
@@ -91,6 +92,9 @@ class Worker(ABC):
     @abstractmethod
     def read(self, limit: int) -> Iterable[Work]:
         """Up to `limit` messages that have arrived, with the reader's positions moved past them."""
+
+    def note_scored(self, batch: Batch) -> None:  # noqa: B027
+        """The model has just answered for these records, and may have learned them."""
 
     def save_if_due(self, *, force: bool) -> None:  # noqa: B027
         """Write a checkpoint, if this worker has a model of its own."""
@@ -222,10 +226,11 @@ class Worker(ABC):
             labels = write and outbox.output is not None
             outbox.set_aside_unwritable(batch, (not write and self.resumed_from) or time.time())
             answers = scorer.score(batch, learn=learn, scores=labels and outbox.form.score)
+            self.note_scored(batch)
             for released in () if self.options.skip_unreadable else self.guard.screen(batch, write=write):
                 outbox.add(released)
             if write:
-                outbox.add(batch, answers, scorer.model_id)
+                outbox.add(batch, answers, scorer.model_id, scorer.names)
                 self._n_queued += len(messages)
             self.figures.messages_read += len(messages)
             self.figures.records_learned += len(batch.records) if learn else 0
