@@ -30,7 +30,7 @@ SAME_IN_SILENCE = {
     "cr": CLEAN.replace("\n", "\r"),
     "mixed line ends": CLEAN.replace("\n", "\r\n", 1).replace("5\n", "5\r"),
     "no last line end": CLEAN.rstrip(),
-    "blank rows": "\n" + CLEAN.replace("5\n", "5\n\n  \n,,,\n") + "\x1a",
+    "blank rows": "\n" + CLEAN.replace("5\n", "5\n\n  \n") + "\x1a",
     "spaces": CLEAN.replace(",A100,", " , A100\xa0, ").replace('one",', 'one" ,').replace("gpu", " gpu "),
     "decomposed accents": unicodedata.normalize("NFD", CLEAN),
     "trailing separators": CLEAN.replace("\n", ",\n"),
@@ -42,6 +42,7 @@ SAME_IN_SILENCE = {
 }
 SAME_WITH_A_WORD = {
     "title": ("Fleet report\n" + CLEAN, "line 2: Taking this as the header"),
+    "blank rows": (CLEAN.replace("5\n", "5\n,,,\n"), "In all, 2 blank rows were left out"),
     "padded title": ("Fleet report,,,\n,,,\n" + CLEAN, "--header-line"),
     "title with a comma": ("Fleet, March\n" + SEMICOLONS, "--header-line"),
     "comments": ("# Exported: today, by me\n# Source: x\n" + CLEAN, "line 3"),

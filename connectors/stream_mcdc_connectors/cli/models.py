@@ -22,10 +22,10 @@ def output_file(output: Path | None, source: str | Path, suffix: str | None = No
     if str(source) == "-":
         raise InputError(f"Standard input has no name to use in the folder {output}. Give -o a file's name.")
     from stream_mcdc_connectors.files.source import GZIP_SUFFIX, format_suffix
-    from stream_mcdc_connectors.files.table import FORMAT_OF_SUFFIX
+    from stream_mcdc_connectors.files.table import FORMAT_OF_SUFFIX, NOT_WRITTEN
 
     name = Path(os.path.abspath(source)).name  # noqa: PTH100 - a link keeps its own name
-    if suffix is None and FORMAT_OF_SUFFIX.get(format_suffix(name)) == "xlsx":
+    if suffix is None and FORMAT_OF_SUFFIX.get(format_suffix(name)) in NOT_WRITTEN:
         suffix = ".csv"
     return output / (Path(name.removesuffix(GZIP_SUFFIX)).with_suffix(suffix) if suffix else name)
 

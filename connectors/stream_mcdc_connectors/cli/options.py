@@ -59,7 +59,7 @@ InputFile = Annotated[
     str,
     typer.Argument(
         metavar="FILE",
-        help="CSV, TSV, JSON Lines, JSON, Parquet, .xlsx or a log, plain or gzipped; - is standard input.",
+        help="CSV, JSON, Parquet, Excel, SPSS, Stata or a log, plain or gzipped; - is standard input.",
     ),
 ]
 SavedModel = Annotated[
@@ -187,11 +187,13 @@ class Columns:
     ] = None
     ordinal: Annotated[
         list[str] | None,
-        _repeatable("--ordinal", "COLUMN[=ORDER]", "Take this column's values as ordered: size=S,M,L."),
+        _repeatable("--ordinal", "COLUMN[=ORDER]", "Take the values as ordered: size=S,M,L or 'Q*=no,yes'."),
     ] = None
     sets: Annotated[
         list[str] | None,
-        _repeatable("--sets", "COLUMN", "Take each cell as a set of items, split at , ; or |."),
+        _repeatable(
+            "--sets", "COLUMN", "Take each cell as a set of items, split at ; or |, or else at commas."
+        ),
     ] = None
     text: Annotated[
         list[str] | None,
@@ -303,7 +305,7 @@ class Reading:
     """How a file is read, where looking at it does not settle that."""
 
     format: Annotated[
-        Literal["csv", "tsv", "jsonl", "json", "parquet", "xlsx", "log"] | None,
+        Literal["csv", "tsv", "jsonl", "json", "parquet", "xlsx", "log", "spss", "stata"] | None,
         typer.Option("--format", help="Format of the input.", show_default="detected"),
     ] = None
     encoding: Annotated[
@@ -332,6 +334,13 @@ class Reading:
             "--header-line", least=0, help_text="Line of the column names; 0 if none.", default="detected"
         ),
     ] = None
+    header_rows: Annotated[
+        int | None,
+        _count("--header-rows", least=1, help_text="Rows that the header takes up.", default="detected"),
+    ] = None
+    keep_blank_rows: Annotated[
+        bool, typer.Option("--keep-blank-rows", help="Take a row of empty cells for a record.")
+    ] = False
     sheet: Annotated[
         str | None,
         typer.Option(

@@ -79,7 +79,10 @@ def _agrees(asked: Any, saved: Any) -> bool:
         known = {
             fold(str(name)): list(value) if isinstance(value, Iterable) else value for name, value in pairs
         }
-        return all(fold(name) in known and known[fold(name)] == value for name, value in asked.items())
+        return all(
+            (found := matching(name, known)) and all(known[each] == value for each in found)
+            for name, value in asked.items()
+        )
     if isinstance(asked, tuple):
         return all(matching(name, list(map(str, saved or ()))) for name in asked)
     return fold(asked) == fold(str(saved)) if isinstance(asked, str) else bool(asked == saved)

@@ -49,6 +49,8 @@ class GridReader(ABC):
         self._problems = problems
         self._header = [tidy(cell) for cell in layout.header or ()]
         self._has_rows = False
+        self._n_blank = 0
+        self.keeps_blank_rows = False
         self.names = column_names(layout.header or [""] * layout.width)
         for message, line in layout.doubts:
             problems.warn(message, line)
@@ -62,6 +64,8 @@ class GridReader(ABC):
                 yield (last := batch)
         if last is not None:
             self._check_for_totals(last[-1:])
+        if self._n_blank > 1:
+            self._problems.warn(f"In all, {self._n_blank:,} blank rows were left out.")
 
     def empty_batch(self) -> Batch:
         return self._batch_of_rows([], [])
@@ -82,6 +86,11 @@ class GridReader(ABC):
         """The row at the table's width, or None if it is not data."""
         width = self.layout.width
         if quoting.is_filler(cells):
+            is_row = len(cells) >= width and quoting.is_blank(cells[0])  # and no mere empty line
+            if is_row and self.keeps_blank_rows:
+                return cells[:width]
+            if is_row:
+                self._leave_out_blank(line)
             return None
         if self._repeats_header(cells):
             self._problems.warn("The header is repeated here, and is skipped.", line)
@@ -98,6 +107,13 @@ class GridReader(ABC):
             remedy += "; if the layout was misread, pass --header-line or --delimiter"
         self._problems.reject(cause, line, remedy)
         return None
+
+    def _leave_out_blank(self, line: int) -> None:
+        """It may be a spreadsheet's spacer, or a respondent who answered nothing."""
+        self._n_blank += 1
+        if self._n_blank == 1:
+            message = "This row is blank, and such rows are left out. To keep them, pass --keep-blank-rows."
+            self._problems.warn(message, line)
 
     def _batch_of_rows(self, rows: list[list[str]], lines: list[int], numbers: Container[str] = ()) -> Batch:
         columns = zip(*rows, strict=True) if rows else [()] * len(self.names)

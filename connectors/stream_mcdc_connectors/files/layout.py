@@ -3,8 +3,10 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
+from stream_mcdc_connectors.files.header_rows import NUMBER, count_header_rows, joined_names
 from stream_mcdc_connectors.files.problems import Problems
 from stream_mcdc_connectors.files.quoting import QUOTE, QuoteError, is_blank, is_filler, split_record
 
@@ -15,7 +17,6 @@ MAX_COLUMNS = 100_000
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
-_NUMBER = re.compile(r"\s*[-+]?\d[\d.,]*\s*")
 
 
 class Row(NamedTuple):
@@ -40,7 +41,7 @@ class Layout:
     header: list[str] | None
     width: int
     first_data_line: int
-    has_data: bool
+    n_sampled: int  # rows of data that it was found from
     doubts: list[tuple[str, int]] = field(default_factory=list)
 
 
@@ -52,7 +53,11 @@ def parse_delimiter(text: str, problems: Problems) -> str:
 
 
 def find_layout(
-    lines: list[str], delimiter: str | None, header_line: int | None, problems: Problems
+    lines: list[str],
+    delimiter: str | None,
+    header_line: int | None,
+    header_rows: int | None,
+    problems: Problems,
 ) -> Layout | None:
     """The layout, or None if the lines hold no row."""
     start = max((header_line or 1) - 1, 0)
@@ -61,7 +66,7 @@ def find_layout(
     doubts: list[tuple[str, int]] = []
     delimiter = delimiter or _find_delimiter(lines, start, problems, doubts)
     rows = _sample_rows(lines, start, delimiter)
-    layout = layout_of_rows(rows, delimiter, header_line, problems) if rows else None
+    layout = layout_of_rows(rows, delimiter, header_line, header_rows, problems) if rows else None
     return layout and replace(layout, doubts=doubts + layout.doubts)
 
 
@@ -71,16 +76,32 @@ def no_rows(header_line: int | None, problems: Problems) -> Exception:
     )
 
 
-def layout_of_rows(rows: list[Row], delimiter: str, header_line: int | None, problems: Problems) -> Layout:
+def layout_of_rows(
+    rows: list[Row], delimiter: str, header_line: int | None, header_rows: int | None, problems: Problems
+) -> Layout:
     """From the first rows that hold anything. With `header_line`, they begin at that line."""
     doubts: list[tuple[str, int]] = []
     if (widest := max(len(row.cells) for row in rows)) > MAX_COLUMNS:
         raise problems.error(f"A row has {widest:,} cells, and the limit is {MAX_COLUMNS:,}.")
     if header_line == NO_HEADER:
-        return Layout(delimiter, None, len(rows[0].cells), rows[0].line, True, doubts)
+        return Layout(delimiter, None, len(rows[0].cells), rows[0].line, len(rows), doubts)
 
     position = _find_header(rows) if header_line is None else 0
-    header, data = rows[position], rows[position + 1 :]
+    cells = [row.cells for row in rows]
+    if (
+        position
+        and (header_rows or count_header_rows(cells[position - 1 :])) > 1
+        and len(cells[position - 1]) == len(cells[position])
+    ):
+        position -= rows[position - 1].n_filled > 1  # questions above their options are sparse, like a title
+    n_rows = (
+        _n_filled_among(rows[position:], header_rows) if header_rows else count_header_rows(cells[position:])
+    )
+    heading, data = rows[position : position + n_rows], rows[position + n_rows :]
+    header = heading[0]._replace(cells=joined_names([row.cells for row in heading]))
+    if n_rows > 1 and header_rows is None:
+        message = f"Taking {n_rows} rows from here as the header. If wrong, pass --header-rows."
+        doubts.append((message, header.line))
     if position:
         doubts.append(
             (
@@ -93,14 +114,25 @@ def layout_of_rows(rows: list[Row], delimiter: str, header_line: int | None, pro
             ("The header looks like data. If there is no header, pass --header-line 0.", header.line)
         )
     names = _without_trailing_separators(header, data)
-    if data and _looks_like_units(data[0], data[1:]):
+    if header_rows is None and data and _looks_like_units(data[0], data[1:]):
         doubts.append(
             (
-                "This looks like a row of units, but is read as data. If it is not data, remove it.",
+                "This looks like a row of units, but is read as data. If wrong, pass --header-rows 2.",
                 data[0].line,
             )
         )
-    return Layout(delimiter, names, len(names), header.line + header.n_lines, bool(data), doubts)
+    elif header_rows is None and _looks_like_questions(data):
+        message = (
+            "This looks like part of the header, but is read as data. If it is not data, pass --header-rows."
+        )
+        doubts.append((message, data[0].line))
+    return Layout(delimiter, names, len(names), heading[-1].line + heading[-1].n_lines, len(data), doubts)
+
+
+def _n_filled_among(rows: list[Row], n_first: int) -> int:
+    """How many of `rows` are among the first rows of the file from there, where blank rows count too."""
+    steps = (1 + after.line - before.line - before.n_lines for before, after in pairwise(rows))
+    return sum(place < n_first for place in accumulate(steps, initial=0))
 
 
 def _sample_rows(lines: list[str], start: int, delimiter: str) -> list[Row]:
@@ -170,7 +202,7 @@ def _find_header(rows: list[Row]) -> int:
     # A sparse header above rows of data must not be skipped as a title.
     skipped_a_candidate = any(len(row.cells) > 1 and not row.is_comment for row in rows[:position])
     if skipped_a_candidate and (
-        all(map(_NUMBER.fullmatch, names[-2:])) or _looks_like_data(header, rows[position + 1 :])
+        all(map(NUMBER.fullmatch, names[-2:])) or _looks_like_data(header, rows[position + 1 :])
     ):
         return 0
     return position
@@ -202,8 +234,17 @@ def _looks_like_units(first: Row, rest: list[Row]) -> bool:
         return False
     return all(
         is_blank(cell)
-        or (not _NUMBER.fullmatch(cell) and all(_NUMBER.fullmatch(v) or is_blank(v) for v in column))
+        or (not NUMBER.fullmatch(cell) and all(NUMBER.fullmatch(v) or is_blank(v) for v in column))
         for cell, column in zip(first.cells, zip(*others, strict=True), strict=True)
+    )
+
+
+def _looks_like_questions(data: list[Row]) -> bool:
+    """The first row has words of its own above each of several columns whose values otherwise repeat."""
+    rows = [row.cells for row in data if len(row.cells) == len(data[0].cells)]
+    repeating = [column for column in zip(*rows, strict=True) if 4 * len(set(column)) <= len(column)]
+    return len(repeating) > 2 and all(
+        " " in first.strip() and first not in rest for first, *rest in repeating
     )
 
 

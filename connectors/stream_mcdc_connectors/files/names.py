@@ -1,6 +1,8 @@
 """Column names: making them unique, and finding the one that a user means."""
 
+import re
 from collections.abc import Collection, Container, Iterable
+from fnmatch import fnmatchcase
 
 from stream_mcdc.encoding.nesting import is_under
 from stream_mcdc.encoding.values import did_you_mean
@@ -50,13 +52,20 @@ def column_names(header: Iterable[str]) -> list[str]:
 
 
 def matching(typed: str, names: Collection[str]) -> list[str]:
-    """The column with this name, or else those that differ only in case, or else those nested in it."""
+    """The column with this name; or else those that differ only in case, are nested in it, or fit it.
+
+    >>> matching("q1_*", ["Q1_a", "Q1_b", "Q10_a"])
+    ['Q1_a', 'Q1_b']
+    """
     if typed in names:
         return [typed]
-    wanted = fold(typed)
-    return [name for name in names if fold(name) == wanted] or [
-        name for name in names if is_under(fold(name), wanted)
-    ]
+    wanted, folded = fold(typed), {name: fold(name) for name in names}
+    pattern = re.sub(r"[?\[]", r"[\g<0>]", wanted)  # only * is special, since questions hold ? and [
+    return (
+        [name for name in names if folded[name] == wanted]
+        or [name for name in names if is_under(folded[name], wanted)]
+        or [name for name in names if fnmatchcase(folded[name], pattern)]
+    )
 
 
 def listed(names: Collection[str]) -> str:

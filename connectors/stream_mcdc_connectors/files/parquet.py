@@ -4,7 +4,7 @@ import datetime
 import importlib
 import json
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -115,6 +115,13 @@ class ArrowRows:
         return [as_cell(dict(zip(columns, row, strict=True))) for row in rows]
 
 
+def arrow_batch(table: Any, n_before: int, read: Callable[[Any], Coded | list[Any]]) -> Batch:
+    """An Arrow table that follows `n_before` rows. `read` is `read_column` with its settings."""
+    columns = flat(table)
+    data = dict(zip(columns.column_names, map(read, columns.columns), strict=True))
+    return Batch(data, range(n_before + 1, n_before + len(table) + 1), ArrowRows(table))
+
+
 class ParquetReader:
     """Holds one batch at a time, not one row group."""
 
@@ -128,7 +135,7 @@ class ParquetReader:
         file = source.seekable_file() or _spool(source, resources)
         with self._reporting_damage():
             self._file = parquet.ParquetFile(file, buffer_size=CHUNK_BYTES, pre_buffer=False)
-            self._empty = self._batch(self._file.schema_arrow.empty_table(), 0)
+            self._empty = arrow_batch(self._file.schema_arrow.empty_table(), 0, self._read_column)
         self.names = list(self._empty.names)
 
     def batches(self) -> Iterator[Batch]:
@@ -137,16 +144,11 @@ class ParquetReader:
         with self._reporting_damage():
             for part in self._file.iter_batches(batch_rows, use_threads=False):
                 part.validate(full=True)
-                yield self._batch(arrow().Table.from_batches([part]), n_rows)
+                yield arrow_batch(arrow().Table.from_batches([part]), n_rows, self._read_column)
                 n_rows += len(part)
 
     def empty_batch(self) -> Batch:
         return self._empty
-
-    def _batch(self, table: Any, n_before: int) -> Batch:
-        columns = flat(table)
-        data = dict(zip(columns.column_names, map(self._read_column, columns.columns), strict=True))
-        return Batch(data, range(n_before + 1, n_before + len(table) + 1), ArrowRows(table))
 
     @contextmanager
     def _reporting_damage(self) -> Iterator[None]:

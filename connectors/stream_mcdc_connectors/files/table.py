@@ -7,17 +7,17 @@ from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, Self, cast, get_args
 
-from stream_mcdc.checks import check_choice
+from stream_mcdc.checks import check_choice, check_whole
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.files import json_records, logs, names, parquet, quoting, workbook
+from stream_mcdc_connectors.files import json_records, labelled, logs, names, parquet, quoting, workbook
 from stream_mcdc_connectors.files.batch import Batch, join_batches
 from stream_mcdc_connectors.files.cells import Cleaner
 from stream_mcdc_connectors.files.dates import DateOrder
 from stream_mcdc_connectors.files.delimited import DelimitedReader
 from stream_mcdc_connectors.files.grid import GridReader
-from stream_mcdc_connectors.files.layout import Layout, find_layout, no_rows, parse_delimiter
+from stream_mcdc_connectors.files.layout import NO_HEADER, Layout, find_layout, no_rows, parse_delimiter
 from stream_mcdc_connectors.files.log_lines import TIME
 from stream_mcdc_connectors.files.numbers import Mark
 from stream_mcdc_connectors.files.problems import BadRows, Problems
@@ -25,7 +25,7 @@ from stream_mcdc_connectors.files.saved import SavedReading
 from stream_mcdc_connectors.files.source import Source, format_suffix
 from stream_mcdc_connectors.files.text import MAX_SAMPLE_LINES, Text
 
-Format = Literal["csv", "tsv", "jsonl", "json", "parquet", "xlsx", "log"]
+Format = Literal["csv", "tsv", "jsonl", "json", "parquet", "xlsx", "log", "spss", "stata"]
 
 FORMAT_OF_SUFFIX: dict[str, Format] = {
     "csv": "csv",
@@ -37,10 +37,15 @@ FORMAT_OF_SUFFIX: dict[str, Format] = {
     "parquet": "parquet",
     "pq": "parquet",
     **dict.fromkeys(("xlsx", "xlsm", "xlsb", "xls", "ods"), "xlsx"),
+    "sav": "spss",
+    "zsav": "spss",
+    "dta": "stata",
 }
+NOT_WRITTEN = ("xlsx", "spss", "stata")  # their rows go out as CSV
 # JSON field names may never repeat, and memory must stay flat.
 MAX_REMEMBERED_NAMES = 10_000
 
+_LEAST_SAMPLED = 3  # rows of a file below its first, of which two may yet belong to a long header
 _SPLITTERS: dict[Format, Callable[[Text, Problems], Iterator[json_records.Item | None]]] = {
     "jsonl": json_records.split_json_lines,
     "json": json_records.split_json_document,
@@ -59,7 +64,8 @@ class Table:
     Attributes:
         path: The file, or None for standard input.
         is_pipe: Whether what is read cannot be read again.
-        format: "csv" (any delimiter), "jsonl", "json", "log", "parquet" or "xlsx" (any workbook).
+        format: "csv" (any delimiter), "jsonl", "json", "log", "parquet", "spss", "stata" or
+            "xlsx" (any workbook).
         layout: The delimiter and the header, for "csv" and "xlsx".
         part: The sheet, or the path that was given to the records.
         has_mark: Whether the text began with a byte-order mark.
@@ -76,6 +82,8 @@ class Table:
         decimal: Mark | None = None,
         dates: DateOrder | None = None,
         header_line: int | None = None,
+        header_rows: int | None = None,
+        keep_blank_rows: bool = False,
         na: str | Iterable[str] = (),
         ignore_case: bool = True,
         sheet: str | int | None = None,
@@ -88,7 +96,13 @@ class Table:
         saved = saved or SavedReading()
         self.has_mark = False
         self.part = records
-        self._reader: GridReader | json_records.JsonReader | logs.LogReader | parquet.ParquetReader
+        self._reader: (
+            GridReader
+            | json_records.JsonReader
+            | logs.LogReader
+            | parquet.ParquetReader
+            | labelled.LabelledReader
+        )
         problems, cleaner = self.problems, Cleaner([na] if isinstance(na, str) else na, ignore_case, dates)
 
         with ExitStack() as resources:
@@ -100,6 +114,11 @@ class Table:
             ):
                 if value is not None:
                     check_choice(name, value, get_args(choices))
+            check_whole("header_rows", header_rows, optional=True)
+            if header_rows and header_line == NO_HEADER:
+                raise problems.error(
+                    "--header-rows needs a header, and --header-line 0 says that there is none."
+                )
             if delimiter is not None:
                 delimiter = parse_delimiter(delimiter, problems)
             elif format == "tsv":
@@ -111,9 +130,14 @@ class Table:
             if format == "parquet" or (format is None and _is_parquet(head, by_suffix)):
                 self.format: Format = "parquet"
                 self._reader = parquet.ParquetReader(source, cleaner, resources, saved.counts_durations)
+            elif program := (format if format in ("spss", "stata") else labelled.program_of(head, by_suffix)):
+                self.format = program
+                self._reader = labelled.LabelledReader(source, cast(labelled.Program, program), cleaner)
             elif format == "xlsx" or head.startswith(workbook.MAGICS):
                 self.format = "xlsx"
-                self._reader = workbook.WorkbookReader(source, sheet, header_line, saved, cleaner, decimal)
+                self._reader = workbook.WorkbookReader(
+                    source, sheet, header_line, header_rows, saved, cleaner, decimal
+                )
                 self.part = self._reader.sheet
             else:
                 text = Text(source, encoding, saved.encoding)
@@ -127,7 +151,7 @@ class Table:
                 if self.format == "log":
                     self._reader = logs.LogReader(text, cleaner)
                 elif self.format == "csv":
-                    layout = _read_layout(text, delimiter, header_line, saved, problems)
+                    layout = _read_layout(text, delimiter, header_line, header_rows, saved, problems)
                     self._reader = DelimitedReader(text, layout, cleaner, decimal, problems)
                 else:
                     items = _SPLITTERS[self.format](text, problems)
@@ -137,6 +161,8 @@ class Table:
             if sheet is not None and self.format != "xlsx":
                 raise problems.error("--sheet is for workbooks, and this is none.")
             self.layout = self._reader.layout if isinstance(self._reader, GridReader) else None
+            if isinstance(self._reader, GridReader):
+                self._reader.keeps_blank_rows = keep_blank_rows
             self._batches = self._reader.batches()
             self._names: dict[str, None] = dict.fromkeys(self._reader.empty_batch().names)
             self._exhausted = False
@@ -231,8 +257,15 @@ def open_table(path: str | Path, *, bad_rows: BadRows = "stop", **options: Any) 
     bad_rows : "stop", "skip" or "pad"
         What to do at a ragged or malformed row.
     **options
-        `format`, `encoding`, `delimiter`, `decimal`, `dates`, `header_line`, `na`, `sheet` and `records`, as
-        on the command line; and `ignore_case`, which is whether the markers in `na` match in any letter case.
+        `format`, `encoding`, `delimiter`, `decimal`, `dates`, `header_line`, `header_rows`, `na`, `sheet`,
+        `records` and `keep_blank_rows`, as on the command line; and `ignore_case`, which is whether the
+        markers in `na` match in any letter case.
+
+    Returns
+    -------
+    Table
+        A context manager. It has `columns`, and gives its rows in batches. A batch has `data`, which any
+        model takes, `records()`, and the `lines` on which its rows begin.
     """
     return Table(Source(path, bad_rows), **options)
 
@@ -261,16 +294,23 @@ def _text_format(text: Text, given: Format | None, named: Format | None) -> Form
 
 
 def _read_layout(
-    text: Text, delimiter: str | None, header_line: int | None, saved: SavedReading, problems: Problems
+    text: Text,
+    delimiter: str | None,
+    header_line: int | None,
+    header_rows: int | None,
+    saved: SavedReading,
+    problems: Problems,
 ) -> Layout:
     def find(lines: list[str]) -> Layout | None:
-        return saved.layout(partial(find_layout, lines, problems=problems), delimiter, header_line)
+        return saved.layout(
+            partial(find_layout, lines, header_rows=header_rows, problems=problems), delimiter, header_line
+        )
 
     def reaches_data(lines: list[str]) -> bool:
         # Doubt about the delimiter may pass with the next line.
         with suppress(InputError):
             layout = find(lines)
-            return layout is not None and layout.has_data
+            return layout is not None and layout.n_sampled >= (1 if text.is_pipe else _LEAST_SAMPLED)
         return len(lines) > 1
 
     quoting.allow_long_cells()

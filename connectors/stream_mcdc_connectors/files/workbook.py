@@ -49,6 +49,7 @@ class WorkbookReader(GridReader):
         source: Source,
         sheet: str | int | None,
         header_line: int | None,
+        header_rows: int | None,
         saved: SavedReading,
         cleaner: Cleaner,
         decimal: Mark | None,
@@ -59,7 +60,9 @@ class WorkbookReader(GridReader):
         # Empty columns to the left of the table are no part of it.
         filled = (next((j for j, v in enumerate(row) if v != ""), len(row)) for row in self._rows)
         self._margin = min(filled, default=0)
-        layout = saved.layout(lambda _, line: self._find_layout(line, problems), None, header_line)
+        layout = saved.layout(
+            lambda _, line: self._find_layout(line, header_rows, problems), None, header_line
+        )
         if layout is None:
             raise no_rows(header_line, problems)
         super().__init__(layout, cleaner, decimal, problems)
@@ -68,10 +71,12 @@ class WorkbookReader(GridReader):
         for position in range(len(self._rows))[start:stop]:
             yield Row(position + 1, 1, list(map(cell_text, self._rows[position][self._margin :])))
 
-    def _find_layout(self, header_line: int | None, problems: Problems) -> Layout | None:
+    def _find_layout(
+        self, header_line: int | None, header_rows: int | None, problems: Problems
+    ) -> Layout | None:
         rows = (row for row in self._texts(max((header_line or 1) - 1, 0)) if not is_filler(row.cells))
         sample = list(islice(rows, SAMPLE_ROWS))
-        return layout_of_rows(sample, ",", header_line, problems) if sample else None
+        return layout_of_rows(sample, ",", header_line, header_rows, problems) if sample else None
 
     def _batches(self) -> Iterator[Batch]:
         width = self.layout.width

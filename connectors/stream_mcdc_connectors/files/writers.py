@@ -20,9 +20,10 @@ from stream_mcdc_connectors.files.parquet import ArrowRows, arrow
 from stream_mcdc_connectors.files.problems import warn
 from stream_mcdc_connectors.files.source import STANDARD_STREAM, format_suffix
 from stream_mcdc_connectors.files.spreadsheet import escape_column
-from stream_mcdc_connectors.files.table import FORMAT_OF_SUFFIX, Table
+from stream_mcdc_connectors.files.table import FORMAT_OF_SUFFIX, NOT_WRITTEN, Table
 
 ROWS_AT_ONCE = 1 << 14
+_DEFAULT_OUTPUT = {"parquet": "csv", "log": "jsonl", **dict.fromkeys(NOT_WRITTEN, "csv")}
 
 
 def _listed(column: Any) -> list[Any]:
@@ -49,6 +50,11 @@ class Writer:
         self.names = list(names)
         self.n_rows = 0
         self._input_names: list[str] | None = None
+
+    def add_names(self, names: Sequence[str]) -> None:
+        """Before anything is written: more new columns, whose names were not known at the start."""
+        self._wanted += names
+        self.names += names
 
     def write(self, batch: Batch, *new_columns: Iterable[Any]) -> None:
         """Write a batch as it was read, followed by one value a row for each new column."""
@@ -221,23 +227,35 @@ def open_writer(
 ) -> Iterator[Writer]:
     """A writer to `path` or to standard output, in the format that the extension names, or else the input's.
 
-    By default Parquet and workbooks go out as CSV, and a log as JSON Lines. The file appears only if the
-    block succeeds; but rows that came from a pipe cannot be had again, so after a failure they are left
+    By default a log goes out as JSON Lines, and a format that is not text as CSV. The file appears only if
+    the block succeeds; but rows that came from a pipe cannot be had again, so after a failure they are left
     beside it.
+
+    Parameters
+    ----------
+    table : Table
+        The input, from `open_table`.
+    new_names : str or sequence of str
+        The columns to add.
+    path : str or Path, optional
+
+    Returns
+    -------
+    context manager of Writer
+        Its `write(rows, *new_columns)` writes a batch of the input with the new columns after it.
     """
     new_names = [new_names] if isinstance(new_names, str) else new_names
     to_file = path is not None and str(path) != STANDARD_STREAM
     if to_file and table.path and Path(str(path)).is_file() and table.path.samefile(str(path)):
         raise InputError(f"The output {path} is the input file. Choose another name.")
     named = FORMAT_OF_SUFFIX.get(format_suffix(str(path))) if to_file else None
-    if named == "xlsx":
-        raise InputError(f"Workbooks are not written. Name the output .csv, which Excel opens, not {path}.")
-    output_format = named or {"parquet": "csv", "xlsx": "csv", "log": "jsonl"}.get(table.format, table.format)
+    check_written(named, path)
+    output_format = named or _DEFAULT_OUTPUT.get(table.format, table.format)
     writer: Writer | None = None
     with open_output(path, keep_partial=lambda: table.is_pipe and bool(writer and writer.n_rows)) as file:
         if output_format in ("csv", "tsv"):
             # Without the mark, Excel takes UTF-8 for a code page.
-            if to_file and (table.has_mark or table.format == "xlsx"):
+            if to_file and (table.has_mark or table.format in NOT_WRITTEN):
                 file.write(codecs.BOM_UTF8)
             writer = _DelimitedWriter(file, table, new_names, _output_delimiter(table, named))
         else:
@@ -249,6 +267,14 @@ def open_writer(
             writer.close()
             raise
         writer.finish()
+
+
+def check_written(named: str | None, path: str | Path | None) -> None:
+    """Refuse an output whose extension names a format that is only read."""
+    if named == "xlsx":
+        raise InputError(f"Workbooks are not written. Name the output .csv, which Excel opens, not {path}.")
+    if named in NOT_WRITTEN:
+        raise InputError(f"SPSS and Stata files are not written. Name the output .csv, not {path}.")
 
 
 def _output_delimiter(table: Table, named: str | None) -> str:
