@@ -305,5 +305,5 @@ def printable(value: Any, longest: int = _LONGEST_VALUE) -> str:
         value = as_text(value.total_seconds(), "duration")
     elif isinstance(value, float):
         value = str(value).removesuffix(".0")
-    line = str(value) if str(value).isprintable() else repr(str(value))
+    line = "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(value)[: longest + 1])
     return line if len(line) <= longest else line[: longest - 3] + "..."

@@ -2,6 +2,9 @@
 
 import json
 import re
+from collections.abc import Mapping
+from datetime import datetime, timedelta
+from typing import Any
 
 LONGEST_TEXT = 120
 # Control characters, marks that reverse text, and halves of surrogate pairs.
@@ -29,3 +32,25 @@ def percent(share: float) -> str:
     if 0 < share < 0.001:
         return "<0.1%"
     return f"{share:.1%}" if 0 < share < 0.0995 or 0.995 <= share < 0.9995 else f"{share:.0%}"
+
+
+def seen(cluster: Mapping[str, Any], description: Mapping[str, Any]) -> str:
+    """When a stream's cluster was first and last seen, or nothing if that is not known.
+
+    >>> seen({"first_seen": 3, "last_seen": 1200}, {})
+    'First seen at record 3, last seen at record 1,200.'
+    """
+    if cluster.get("first_seen") is None:
+        return ""
+
+    def moment(when: Any) -> str:
+        if not isinstance(when, int | float):
+            return str(when)
+        if not description.get("timed"):
+            return f"at record {when:,.0f}"
+        try:
+            return f"{datetime(1970, 1, 1) + timedelta(seconds=round(when))} UTC"
+        except OverflowError:
+            return f"at {when:g}"
+
+    return f"First seen {moment(cluster['first_seen'])}, last seen {moment(cluster['last_seen'])}."

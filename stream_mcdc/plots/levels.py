@@ -1,5 +1,6 @@
 """The tree of levels."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
@@ -23,6 +24,8 @@ from stream_mcdc.plots.common import (
     stride,
 )
 
+MOST_LETTERS = 60  # of a cluster's name
+
 Cluster = Mapping[str, Any]
 Node = tuple[int, int]  # a level, and an id in it
 
@@ -31,17 +34,20 @@ def plot_levels(model: Any, *, level: int = 0, ax: Axes | None = None) -> Axes:
     """Draw how the clusters of each level join into those of the next.
 
     The coarsest level is on the left. A dot is a cluster, and its area grows with the cluster's share of
-    the records. The level that gives the labels is shaded, and the finest clusters are named by the values
-    that set them apart.
+    the records. The level that gives the labels is shaded, and the finest clusters are listed by name.
 
     Parameters
     ----------
-    model
+    model : MCDC or StreamMCDC
         A fitted `MCDC` or a `StreamMCDC`.
-    level
+    level : int, optional
         The finest level to draw; 0 is the finest of all.
-    ax
+    ax : matplotlib.axes.Axes, optional
         Where to draw. None makes a figure that is large enough for all the names.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
     shown = described(model)
     levels = every_level(model, shown)
@@ -49,7 +55,7 @@ def plot_levels(model: Any, *, level: int = 0, ax: Axes | None = None) -> Axes:
     ordered = dict(list(enumerate(in_tree_order(levels)))[first:])
     rows, n_rows = _rows(ordered)
     if ax is None:
-        ax = new_axes(5.5 + 0.5 * len(ordered), max(3, 1 + 1.7 * LINE * n_rows))
+        ax = new_axes(6.5 + 0.5 * len(ordered), max(3, 1 + 1.7 * LINE * n_rows))
     row_points = 72 * inches(ax)[1] / n_rows
     branches = [
         [(at, rows[at, c["id"]]), (at + 0.5, rows[at, c["id"]])]
@@ -105,7 +111,10 @@ def _rows(ordered: dict[int, list[Cluster]]) -> tuple[dict[Node, float], int]:
 
 
 def _name(cluster: Cluster) -> str:
-    marks = (
-        f"{shown_text(m['feature'], 16)}: {shown_text(m['value'], 16)}" for m in cluster["distinctive"][:2]
-    )
-    return f"{percent(cluster['share'])}  {', '.join(marks)}".rstrip()
+    """A name is cut between its parts, so that no value loses the share that follows it."""
+    name = cluster["name"]
+    if len(name) > MOST_LETTERS and ", " in name[:MOST_LETTERS]:
+        name = name[:MOST_LETTERS].rpartition(", ")[0] + ", \u2026"
+    share = re.search(r" \(\d+%\)", name)
+    shown = shown_text(name, MOST_LETTERS + 3)
+    return f"{percent(cluster['share'])}  {shown}{share[0] if share and share[0] not in shown else ''}"

@@ -17,10 +17,14 @@ def plot_stability(model: Any, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    model
+    model : MCDC or StreamMCDC
         A fitted `MCDC` or a `StreamMCDC`.
-    ax
+    ax : matplotlib.axes.Axes, optional
         Where to draw. None makes a figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
     shown = described(model)
     sizes, stability = shown["level_sizes"], shown.get("stability")

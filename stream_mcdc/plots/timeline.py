@@ -22,10 +22,14 @@ def plot_timeline(model: Any, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    model
+    model : MCDC or StreamMCDC
         A `StreamMCDC`.
-    ax
+    ax : matplotlib.axes.Axes, optional
         Where to draw. None makes a figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
     description = described(model)
     if "timeline" not in description:

@@ -49,7 +49,7 @@ def test_a_title_and_margins_are_passed_over_and_rows_keep_their_numbers(read):
     assert "row 4: Taking this as the header" in read.warnings
     assert read(content, na=["n/a"], header_line=4) == expected
     assert "row 6: This row is blank" in read.warnings
-    assert "title" not in read.warnings
+    assert "--header-line" not in read.warnings
 
 
 def test_a_decimal_comma_in_text_does_not_change_real_numbers(read):

@@ -16,6 +16,7 @@ from sklearn.exceptions import NotFittedError
 
 from benchmarks.data import as_records, planted
 from stream_mcdc import CAME, MCDC, InputError, StreamMCDC, plots
+from stream_mcdc.layout.text import percent
 from stream_mcdc.plots import plot_levels, plot_profiles, plot_stability, plot_timeline
 
 pytestmark = pytest.mark.xdist_group("plots")
@@ -87,10 +88,30 @@ def test_the_heat_map_shows_each_commonest_value_and_its_share(three, table):
     counts = [
         table[name][three.labels_ == c].value_counts(True) for c in largest_first for name in ("f3", "f1")
     ]
-    assert [text.get_text() for text in ax.texts] == [each.index[0] for each in counts]
+    assert [text.get_text() for text in ax.texts] == [
+        f"{each.index[0]}\n{percent(each.iloc[0])}" for each in counts
+    ]
     assert ax.images[0].get_array().ravel().tolist() == pytest.approx([each.iloc[0] for each in counts])
     assert [int(label.get_text().split()[0]) for label in ax.get_yticklabels()] == list(largest_first)
     assert plot_profiles(three, level=-1).images[0].get_array().shape == (2, 10)
+
+
+def test_the_heat_map_shows_rates_and_with_data_the_means_and_unclustered_columns(table):
+    rng, groups = np.random.default_rng(0), planted(1000, [5, 3, 2])[1]
+    data = table.assign(
+        app=np.where(rng.random(1000) < 0.1 + 0.3 * groups, "yes", "no"),
+        churn=rng.random(1000) < 0.05 + 0.1 * groups,
+        spend=rng.normal(50 + groups, 1),
+    )
+    model = MCDC(3, ignore=["churn"]).fit(data)
+    means = data.assign(app=data.app == "yes").groupby(model.labels_)[["app", "churn", "spend"]].mean()
+    means = means.loc[pd.Series(model.labels_).value_counts().index]
+    rates = [text.get_text() for text in plot_profiles(model, features="app").texts]
+    assert rates == [f"yes\n{percent(share)}" for share in means.app]
+    ax = plot_profiles(model, features=["churn", "spend"], data=data)
+    assert [text.get_text() for text in ax.texts[::2]] == [f"True\n{percent(each)}" for each in means.churn]
+    assert [text.get_text() for text in ax.texts[1::2]] == [f"mean\n{each:.4g}" for each in means.spend]
+    assert plot_profiles(model, data=data).get_xticklabels()[-1].get_text() == "churn"
 
 
 def test_the_fit_is_the_share_of_cells_with_their_clusters_commonest_value(three, table):

@@ -1,5 +1,7 @@
 from itertools import pairwise
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks.data import as_records, planted
@@ -38,7 +40,8 @@ def test_the_page_shows_the_models_own_figures(show):
     description = model.describe()
     page = show(render_report(model))
     assert page.locator("header dd").all_inner_texts() == ["1,000", "3", str(len(model.level_sizes_)), "10"]
-    assert page.locator("#stages .number").all_inner_texts() == list(map(str, description["stage_sizes"]))
+    largest_first = sorted(description["clusters"], key=lambda cluster: -cluster["share"])
+    assert page.locator(".name").all_inner_texts() == [cluster["name"] for cluster in largest_first]
 
     smallest = min(description["clusters"], key=lambda cluster: cluster["share"])
     profile = page.locator(f"#cluster-{smallest['id']}")
@@ -48,6 +51,30 @@ def test_the_page_shows_the_models_own_figures(show):
     assert {row[0]: row[1] for row in rows} == smallest["typical"]
     for feature, _, _, weight in rows:
         assert float(weight.strip("<%")) == pytest.approx(100 * smallest["weights"][feature], abs=0.5)
+
+
+def test_shares_stand_beside_the_whole_and_data_adds_means_and_the_rates_of_other_columns(show):
+    codes, groups = planted(1000, [5, 3, 2])
+    table = pd.DataFrame(as_records(codes)).assign(
+        churn=np.arange(1000) % 10 < 1 + 2 * groups, spend=groups + 0.5
+    )
+    model = MCDC(3, ignore=["churn", "spend"]).fit(table)
+    order = pd.Series(model.labels_).value_counts().index
+
+    def shown(page, column, value):
+        rows = page.locator("#shares tbody", has=page.get_by_text(column, exact=True)).locator("tr")
+        cells = (row.locator("td").all_inner_texts() for row in rows.all())
+        return [float(cell.strip("<%")) for cell in next(row for row in cells if row[0] == value)[1:]]
+
+    def means(series, **tolerance):
+        return pytest.approx([series.mean(), *series.groupby(model.labels_).mean()[order]], **tolerance)
+
+    plain, with_data = show(render_report(model)), show(render_report(model, data=table), width=390)
+    for page in (plain, with_data):
+        assert shown(page, "f2", table.f2[0]) == means(100 * (table.f2 == table.f2[0]), abs=0.5)
+    assert shown(with_data, "churn", "True") == means(100 * table.churn, abs=0.5)
+    assert shown(with_data, "spend", "mean") == means(table.spend, rel=1e-3)
+    assert not with_data.evaluate(SPILLS_SIDEWAYS)
 
 
 def test_each_box_is_as_wide_as_its_share_and_lies_under_its_parent(show):

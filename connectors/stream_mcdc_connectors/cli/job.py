@@ -76,7 +76,7 @@ class Job:
                 settings["ignore"] = (*settings.get("ignore", ()), weight_column)
             mention_dates(rows, settings, table.problems)
             rows, frame = _usable(rows, set(settings.get("ignore", ())), table.problems)
-            row_weights = _weights(rows, weight_column, table.problems) if weight_column else None
+            row_weights = weights_of(rows, weight_column, table.problems) if weight_column else None
             yield Whole(rows, frame, row_weights, settings, writer)
 
     def open_folder(self) -> "Folder":
@@ -127,7 +127,8 @@ def _usable(rows: "Batch", ignore: set[str], problems: "Problems") -> tuple["Bat
     return rows, read(rows)
 
 
-def _weights(rows: "Batch", name: str, problems: "Problems") -> "np.ndarray":
+def weights_of(rows: "Batch", name: str, problems: "Problems") -> "np.ndarray":
+    """Each row's weight, from the column of that name."""
     import numpy as np
 
     from stream_mcdc.encoding.values import as_numbers, short

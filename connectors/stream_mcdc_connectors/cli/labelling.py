@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from stream_mcdc.encoding import frames
 from stream_mcdc.encoding.nesting import is_under
 from stream_mcdc_connectors.cli.notes import Notes
 from stream_mcdc_connectors.cli.options import Reading
@@ -19,7 +20,7 @@ from stream_mcdc_connectors.files.names import fold, listed
 from stream_mcdc_connectors.files.problems import Problems
 from stream_mcdc_connectors.files.table import Table
 
-LABEL_COLUMN, SCORE_COLUMN = "cluster", "score"
+LABEL_COLUMN, SCORE_COLUMN, NAME_COLUMN = "cluster", "score", "cluster_name"
 SCORE_DIGITS = 6
 NewColumns = Sequence[Iterable[Any]]
 
@@ -45,6 +46,30 @@ def new_names(with_score: bool) -> list[str]:
 
 def new_columns(labels: Any, scores: Any) -> NewColumns:
     return [labels] if scores is None else [labels, np.asarray(scores, float).round(SCORE_DIGITS)]
+
+
+class Details:
+    """The columns that --names and --probabilities add, for a model that learns no more."""
+
+    def __init__(self, model: Any, *, names: bool, probabilities: bool) -> None:
+        clusters = model.describe()["clusters"] if names or probabilities else []
+        self._model = model
+        self._names = {each["id"]: each["name"] for each in clusters} if names else None
+        self._ids = [each["id"] for each in clusters] if probabilities else []
+        self.headings = [NAME_COLUMN] * names + [f"probability_{id_}" for id_ in self._ids]
+
+    def columns(self, data: Any, labels: np.ndarray) -> NewColumns:
+        """One for each of `headings`."""
+        names = [] if self._names is None else [[self._names.get(label, "") for label in labels.tolist()]]
+        return [*names, *self._probabilities(data).round(SCORE_DIGITS).T] if self._ids else names
+
+    def _probabilities(self, data: Any) -> np.ndarray:
+        if hasattr(self._model, "predict_proba"):
+            return np.asarray(self._model.predict_proba(data), float)
+        records = data if isinstance(data, list) else frames.read(data, _unclustered(self._model)).records()
+        answers = map(self._model.predict_proba_one, records)
+        rows = [[answer.get(id_, 0.0) for id_ in self._ids] for answer in answers]
+        return np.array(rows).reshape(len(records), len(self._ids))
 
 
 def open_for(model: Any, notes: Notes, file: str, reading: Reading, quiet: bool) -> Table:
@@ -78,7 +103,7 @@ class Labeller:
 
     def label(self, batch: Batch) -> Iterator[tuple[Batch, NewColumns]]:
         """The batch with its new columns; in pieces, if it has a row that the model refuses."""
-        renames = self._find_renames(batch.names) if self._table.is_json else self._renames
+        renames = self.renames(batch)
 
         def answer(rows: Batch) -> NewColumns:
             data = rows.renamed(renames).for_model(self._unread)
@@ -87,6 +112,10 @@ class Labeller:
             return self._answer(data)
 
         return accepted(batch, answer, self._table.problems)
+
+    def renames(self, batch: Batch) -> dict[str, Any]:
+        """The model's name for each of the batch's columns that has another, or None to leave one out."""
+        return self._find_renames(batch.names) if self._table.is_json else self._renames
 
     def _find_renames(self, names: Collection[str]) -> dict[str, Any]:
         """Match names in any letter case, and drop JSON fields that turn up inside an ignored object."""

@@ -34,7 +34,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 500_000
 _CommandLineError: Any = next(
     kind for kind in typer.BadParameter.__mro__ if kind.__name__ == "ClickException"
 )
-_FIRST_IN_HELP = ("fit", "stream", "predict", "describe", "report")
+_FIRST_IN_HELP = ("fit", "stream", "predict", "describe", "profile", "report")
 _FLAG_OF_ARGUMENT = {
     "survey_weights=True": "--survey-weights",
     "survey_weights=False": "--no-survey-weights",

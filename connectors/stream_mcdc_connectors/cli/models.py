@@ -1,18 +1,10 @@
-"""Open saved models, and check where one is to be saved before the work begins."""
+"""Check where a command's files are to be written, before the work begins."""
 
 import os
 from pathlib import Path
-from typing import Any
 
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.state import model_file
-
-
-def open_model(path: Path) -> Any:
-    """The model in a saved file, or in a state directory."""
-    from stream_mcdc_connectors.cli.notes import open_with_notes
-
-    return open_with_notes(path, light=False)[0]
 
 
 def output_file(output: Path | None, source: str | Path, suffix: str | None = None) -> Path | None:
@@ -43,11 +35,11 @@ def require_distinct(**paths: str | Path | None) -> None:
                 raise InputError(f"{path} is both the {other} and the {role}. Choose another name.")
 
 
-def require_writable(path: Path) -> None:
+def require_writable(path: Path, what: str = "model") -> None:
     """Fail now, not after an hour of learning."""
     if path.exists() and not path.is_file():
-        raise InputError(f"--model takes the name of a file, and {path} is not a file.")
+        raise InputError(f"--{what} takes the name of a file, and {path} is not a file.")
     if not path.parent.is_dir():
-        raise InputError(f"The model cannot be saved: there is no folder {path.parent}.")
+        raise InputError(f"The {what} cannot be saved: there is no folder {path.parent}.")
     if not os.access(path.parent, os.W_OK):
-        raise InputError(f"The model cannot be saved: the folder {path.parent} is not writable.")
+        raise InputError(f"The {what} cannot be saved: the folder {path.parent} is not writable.")

@@ -119,6 +119,14 @@ HalfLife = Annotated[
 Score = Annotated[
     bool, typer.Option("--score", help="Add a `score` column: how unusual the row is, from 0 to 1.")
 ]
+Names = Annotated[bool, typer.Option("--names", help="Add a `cluster_name` column.")]
+Probabilities = Annotated[
+    bool, typer.Option("--probabilities", help="Add a `probability_N` column for each cluster N.")
+]
+RowWeights = Annotated[
+    str | None,
+    typer.Option("--row-weights", metavar="COLUMN", help="Each row counts as often as this column says."),
+]
 RefitEvery = Annotated[
     int | None,
     _count(

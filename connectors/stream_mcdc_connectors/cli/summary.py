@@ -1,8 +1,11 @@
 """A model's description as text: in brief after labelling, and in full for `describe`."""
 
+import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from stream_mcdc.layout.levels import LEVEL_NOTES, level_figures
+from stream_mcdc.layout.text import percent, seen
 from stream_mcdc_connectors.cli.terminal import counted, say
 
 MOST_TRAITS = 5
@@ -16,7 +19,7 @@ LONGEST_TEXT = 60
 def summarise(n_rows: int, description: Mapping[str, Any]) -> None:
     """Print the largest clusters, and what the columns were taken for, to standard error."""
     say(f"Labelled {counted(n_rows, 'row')}. The model has {description}")
-    for line in (*_stability(description), *_columns(description, brief=True)):
+    for line in (*_levels(description), *_columns(description, brief=True)):
         say(line)
 
 
@@ -30,14 +33,14 @@ def in_full(description: Mapping[str, Any]) -> Iterator[str]:
     if levels := description["level_sizes"]:
         shown = "" if description["level"] is None else f" This is level {description['level']}."
         yield f"Clusters at each level, from level 0: {', '.join(map(str, levels))}.{shown}"
-    yield from _stability(description)
+    yield from _levels(description)
     if clusters and not description["structured"]:
         yield "The data shows no evidence of distinct groups."
     if columns := list(_columns(description, brief=False)):
         yield from ("", *columns)
     for cluster in clusters:
         yield ""
-        yield from _profile(cluster)
+        yield from _profile(cluster, description)
     if events := description.get("events"):
         yield "\nLatest events"
         for event in events[-MOST_EVENTS:]:
@@ -46,10 +49,17 @@ def in_full(description: Mapping[str, Any]) -> Iterator[str]:
             yield f"  record {event['n_seen']:,}: {event['kind']} of {event['cluster']}{related}"
 
 
-def _stability(description: Mapping[str, Any]) -> Iterator[str]:
-    pairs = zip(description["level_sizes"], description.get("stability") or (), strict=False)
-    if known := [f"{value:.2f} with {size}" for size, value in pairs if value is not None]:
-        yield f"Stability (1 if another sample gives the same clusters): {', '.join(known)}."
+def _levels(description: Mapping[str, Any]) -> Iterator[str]:
+    """A table of how well each level fits and repeats, as far as that is known."""
+    headings, rows = level_figures(description)
+    if headings:
+        cells = [["Level", "Clusters", *headings]]
+        cells += [[str(i), str(description["level_sizes"][i]), *row] for i, row in enumerate(rows)]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        for level, row in enumerate(cells, -1):
+            line = "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
+            yield f"{'*' if level == description['level'] else ' '} {line}".rstrip()
+        yield from textwrap.wrap(" ".join(LEVEL_NOTES[each] for each in headings if each in LEVEL_NOTES), 100)
 
 
 def _columns(description: Mapping[str, Any], *, brief: bool) -> Iterator[str]:
@@ -70,9 +80,12 @@ def _columns(description: Mapping[str, Any], *, brief: bool) -> Iterator[str]:
         yield "  `describe` lists the others."
 
 
-def _profile(cluster: Mapping[str, Any]) -> Iterator[str]:
+def _profile(cluster: Mapping[str, Any], description: Mapping[str, Any]) -> Iterator[str]:
     parent = "" if cluster["parent"] is None else f", part of {cluster['parent']} at the next level"
     yield f"Cluster {cluster['id']}: {cluster['share']:.1%}, size {cluster['size']:,.0f}{parent}"
+    yield f"  Name: {cluster['name']}"
+    if when := seen(cluster, description):
+        yield f"  {when}"
     traits = cluster["distinctive"][:MOST_TRAITS]
     pairs = [_pair(trait["feature"], trait["value"]) for trait in traits]
     for pair, trait in zip(pairs, traits, strict=True):
@@ -81,9 +94,12 @@ def _profile(cluster: Mapping[str, Any]) -> Iterator[str]:
     others = [name for name in cluster["typical"] if name not in {trait["feature"] for trait in traits}]
     others.sort(key=lambda name: -cluster["weights"].get(name, 0))
     if others:
-        typical = ", ".join(_pair(name, cluster["typical"][name]) for name in others[:MOST_TYPICAL])
+        typical = ", ".join(
+            f"{_pair(name, cluster['typical'][name])} ({percent(cluster['purity'][name])})"
+            for name in others[:MOST_TYPICAL]
+        )
         more = ", ..." if len(others) > MOST_TYPICAL else ""
-        yield f"  {'Also typical' if traits else 'Typical'}: {typical}{more}"
+        yield f"  {'Also commonest' if traits else 'Commonest'}: {typical}{more}"
 
 
 def _pair(feature: object, value: object) -> str:
@@ -91,5 +107,5 @@ def _pair(feature: object, value: object) -> str:
 
 
 def _short(value: object, longest: int = LONGEST_TEXT) -> str:
-    text = " ".join(str(value).split())
+    text = "(missing)" if value is None else " ".join(str(value).split())
     return text if len(text) <= longest else text[: longest - 3] + "..."

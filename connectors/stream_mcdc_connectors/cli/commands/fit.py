@@ -1,7 +1,7 @@
 """`stream-mcdc fit`: cluster a whole file."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -14,20 +14,32 @@ from stream_mcdc_connectors.cli.summary import summarise
 from stream_mcdc_connectors.cli.terminal import counted, progress, say
 
 
+class _Extras(NamedTuple):
+    """The flags that need the whole file in memory."""
+
+    row_weights: str | None
+    names: bool
+    probabilities: bool
+    profile: Path | None
+
+
 def fit(
     file: options.InputFile,
     *,
     clusters: options.Clusters = None,
     model_path: Annotated[Path | None, options.model_to_save("Save the model to this file.")] = None,
     output: options.Output = None,
+    names: options.Names = False,
+    probabilities: options.Probabilities = False,
+    profile: Annotated[
+        Path | None,
+        typer.Option("--profile", metavar="PATH", help="Also write the table that `profile` gives."),
+    ] = None,
     method: options.Method = None,
     all_rows: Annotated[
         bool, typer.Option("--all-rows", help="Learn the levels on all rows instead of a sample. Slower.")
     ] = False,
-    row_weights: Annotated[
-        str | None,
-        typer.Option("--row-weights", metavar="COLUMN", help="Each row counts as often as this column says."),
-    ] = None,
+    row_weights: options.RowWeights = None,
     survey_weights: Annotated[
         bool | None,
         typer.Option(
@@ -51,12 +63,24 @@ def fit(
     Examples:
       stream-mcdc fit nodes.csv --ignore name -o labelled.csv
       stream-mcdc fit survey.jsonl -k 4 --model survey.mcdc
+      stream-mcdc fit survey.sav --ignore churn --names --probabilities --profile profile.csv
     """
     from stream_mcdc_connectors.cli.labelling import LABEL_COLUMN
+    from stream_mcdc_connectors.files.export import format_of
 
     require_distinct(
-        input=file, output=output_file(output, file) if Path(file).is_file() else output, model=model_path
+        input=file,
+        output=output_file(output, file) if Path(file).is_file() else output,
+        model=model_path,
+        profile=profile,
     )
+    if profile:
+        format_of(profile)
+        require_writable(profile, "profile")
+        if str(profile) == "-" and str(output or "-") == "-":
+            raise typer.BadParameter(
+                "The rows go to standard output, unless -o names a file.", param_hint="--profile"
+            )
     if model_path:
         require_writable(model_path)
     settings = options.given(
@@ -67,12 +91,15 @@ def fit(
     job = Job(file, output, LABEL_COLUMN, scheduler, columns, reading, quiet)
     if survey_weights is not None and not row_weights:
         raise typer.BadParameter("It needs --row-weights COLUMN.", param_hint="--survey-weights")
-    if row_weights and job.is_for_dask:
-        raise typer.BadParameter("It is for a single file, without Dask.", param_hint="--row-weights")
+    extras = _Extras(row_weights, names, probabilities, profile)
+    for flag, value in extras._asdict().items():
+        if value and job.is_for_dask:
+            hint = "--" + flag.replace("_", "-")
+            raise typer.BadParameter("It is for a single file, without Dask.", param_hint=hint)
     if job.is_for_dask:
         model = _fit_folder(job, settings, model_path)
     else:
-        model = _fit_file(job, settings, row_weights, model_path)
+        model = _fit_file(job, settings, extras, model_path)
     if not quiet:
         description = model.describe()
         summarise(len(model.labels_) or description["n_seen"], description)
@@ -86,17 +113,23 @@ def _save(model: Any, job: Job, path: Path) -> None:
     save_with_notes(model, Notes(Flags().updated(job.reading)), path)
 
 
-def _fit_file(job: Job, settings: dict[str, Any], weights: str | None, model_path: Path | None) -> Any:
+def _fit_file(job: Job, settings: dict[str, Any], extras: _Extras, model_path: Path | None) -> Any:
     from stream_mcdc.batch.config import Config
     from stream_mcdc.batch.model import BatchModel
+    from stream_mcdc_connectors.cli.labelling import Details
+    from stream_mcdc_connectors.files.export import export
 
-    with job.in_memory(weights) as whole:
+    with job.in_memory(extras.row_weights) as whole:
         config = Config(**settings, **whole.settings)
         with progress(f"Clustering {counted(len(whole.rows), 'row')}", quiet=job.quiet):
             model = interruptibly(lambda: BatchModel.fit(whole.frame, config, whole.weights))
         if model_path:  # First, so that the model outlives a reader that stops early, such as `head`.
             _save(model, job, model_path)
-        whole.writer.write(whole.rows, model.labels_)
+        if extras.profile:
+            export(model.profile(whole.rows.for_model(), whole.weights), extras.profile)
+        details = Details(model, names=extras.names, probabilities=extras.probabilities)
+        whole.writer.add_names(details.headings)
+        whole.writer.write(whole.rows, model.labels_, *details.columns(whole.frame, model.labels_))
     return model
 
 

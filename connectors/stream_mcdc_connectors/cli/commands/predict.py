@@ -16,6 +16,8 @@ def predict(
     *,
     output: options.Output = None,
     score: options.Score = False,
+    names: options.Names = False,
+    probabilities: options.Probabilities = False,
     reading: options.Reading,
     quiet: options.Quiet = False,
 ) -> None:
@@ -28,21 +30,34 @@ def predict(
     Example:
       stream-mcdc predict fleet.mcdc new-nodes.csv -o labelled.csv
     """
-    from stream_mcdc_connectors.cli.labelling import Labeller, labelling_progress, new_names, open_for
+    from stream_mcdc_connectors.cli.labelling import (
+        Details,
+        Labeller,
+        labelling_progress,
+        new_names,
+        open_for,
+    )
     from stream_mcdc_connectors.cli.notes import open_with_notes
     from stream_mcdc_connectors.files import open_writer
 
     output = output_file(output, file)
     require_distinct(model=model_path, input=file, output=output)
     model, notes = open_with_notes(model_path)
+    details = Details(model, names=names, probabilities=probabilities)
+    answer = _answering(model, score)
+
+    def new_columns(data: Any) -> list[Any]:
+        labels, *scores = answer(data)
+        return [labels, *scores, *details.columns(data, labels)]
+
     with (
         open_for(model, notes, file, reading, quiet) as table,
-        open_writer(table, new_names(score), output) as writer,
+        open_writer(table, [*new_names(score), *details.headings], output) as writer,
         labelling_progress(output, quiet) as advance,
     ):
         if table.envelope and not quiet:
             say(table.envelope)
-        labeller = Labeller(table, model, _answering(model, score))
+        labeller = Labeller(table, model, new_columns)
         for batch in table:
             for rows, labels in labeller.label(batch):
                 writer.write(rows, *labels)
