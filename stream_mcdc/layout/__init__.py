@@ -1,1 +1,1 @@
-"""What the plots and the HTML report share: colours, order and text. It reads only descriptions."""
+"""What the plots and the HTML report share: colours, order and text. It reads descriptions and profiles."""

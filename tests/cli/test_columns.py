@@ -35,7 +35,7 @@ def typed(fleet):
 
 @BOTH
 def test_the_types_of_parquet_reach_the_model(cli, typed, tmp_path, command, monkeypatch):
-    monkeypatch.setattr("stream_mcdc_connectors.files.parquet.BATCH_CELLS", 5000)
+    monkeypatch.setattr("stream_mcdc_connectors.files.typed.parquet.BATCH_CELLS", 5000)
     typed.to_parquet("in.parquet", row_group_size=500)
     assert cli(command, "in.parquet", "--model", "m").status == 0
     expected = {"size": "ordered", "port": "category", "tags": "set"} | dict.fromkeys(

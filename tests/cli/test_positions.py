@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from stream_mcdc import load
-from stream_mcdc_connectors.files.writers import Writer
+from stream_mcdc_connectors.files.writing.writers import Writer
 
 CONTENT = {
     "csv": lambda records: pd.DataFrame(records).to_csv(index=False).encode(),

@@ -8,7 +8,8 @@ import warnings
 import pytest
 
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.files import arrow_csv, delimited, open_table, source, text
+from stream_mcdc_connectors.files import open_table, source, text
+from stream_mcdc_connectors.files.grids import arrow_csv, delimited
 from tests.files.fuzzing import SCALE, damaged
 
 CELLS = [

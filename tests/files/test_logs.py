@@ -4,7 +4,7 @@ import gzip
 import pytest
 
 from stream_mcdc_connectors.files import open_table
-from stream_mcdc_connectors.files.log_lines import parse_line
+from stream_mcdc_connectors.files.records.log_lines import parse_line
 
 T = "2024-03-01T10:00:07"
 

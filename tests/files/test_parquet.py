@@ -65,7 +65,7 @@ def test_a_cut_file_is_refused(read):
 
 @pytest.mark.parametrize("n_rows", [0, 2])
 def test_parquet_output_keeps_the_types(save, tmp_path, monkeypatch, n_rows):
-    monkeypatch.setattr("stream_mcdc_connectors.files.parquet.BATCH_CELLS", 1)
+    monkeypatch.setattr("stream_mcdc_connectors.files.typed.parquet.BATCH_CELLS", 1)
     path = save(parquet_bytes(TYPED.drop_columns("load")[:n_rows]), "in.parquet")
     with open_table(path) as table, open_writer(table, ["cluster"], tmp_path / "out.parquet") as writer:
         for batch in table:

@@ -5,7 +5,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.cli.main import run as command
-from stream_mcdc_connectors.files.picking import Picker, detect
+from stream_mcdc_connectors.files.records.picking import Picker, detect
 from tests.messages import SHAPES, messages
 
 SITES = {

@@ -98,7 +98,7 @@ def test_memory_does_not_grow_with_the_file(save, monkeypatch, start, row, end):
     monkeypatch.setattr("stream_mcdc_connectors.files.text.MAX_BLOCK_CHARS", 4096)
     monkeypatch.setattr("stream_mcdc_connectors.files.table.MAX_REMEMBERED_NAMES", 100)
 
-    monkeypatch.setattr("stream_mcdc_connectors.files.delimited.ARROW_AFTER_CHARS", 0)
+    monkeypatch.setattr("stream_mcdc_connectors.files.grids.delimited.ARROW_AFTER_CHARS", 0)
 
     def peak(n):
         path = save(start + "".join(map(row.format, range(10**6, 10**6 + n))) + end, "input")

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files import open_table, open_writer, source
-from stream_mcdc_connectors.files.output import open_output
-from stream_mcdc_connectors.files.spreadsheet import escape_column, is_formula
+from stream_mcdc_connectors.files.writing.output import open_output
+from stream_mcdc_connectors.files.writing.spreadsheet import escape_column, is_formula
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from stream_mcdc_connectors.dask.parquet import Folder
     from stream_mcdc_connectors.files.batch import Batch
     from stream_mcdc_connectors.files.problems import Problems
-    from stream_mcdc_connectors.files.writers import Writer
+    from stream_mcdc_connectors.files.writing.writers import Writer
 
 
 class Whole(NamedTuple):

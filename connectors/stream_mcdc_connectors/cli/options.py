@@ -246,7 +246,7 @@ class Columns:
 
 def with_log_settings(settings: dict[str, Any], table: "Table") -> dict[str, Any]:
     """A log's message is text and its time is not clustered, unless `settings` say otherwise."""
-    from stream_mcdc_connectors.files.log_lines import MESSAGE, TIME
+    from stream_mcdc_connectors.files.records.log_lines import MESSAGE, TIME
 
     if table.format != "log":
         return settings
@@ -391,7 +391,7 @@ class Reading:
         `named` are the columns that flags or the model refer to.
         """
         from stream_mcdc_connectors.files import open_table
-        from stream_mcdc_connectors.files.saved import SavedReading
+        from stream_mcdc_connectors.files.grids.saved import SavedReading
 
         flags = given(**dataclasses.asdict(self))
         if notes is not None:

@@ -8,8 +8,8 @@ from stream_mcdc import StreamMCDC
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.cli.notes import Notes, open_with_notes
 from stream_mcdc_connectors.cli.options import Columns, Learning, with_log_settings
-from stream_mcdc_connectors.files.log_lines import TIME
 from stream_mcdc_connectors.files.names import fold, matching
+from stream_mcdc_connectors.files.records.log_lines import TIME
 from stream_mcdc_connectors.files.table import Table
 
 _FLAG_OF_SETTING = {

@@ -23,7 +23,7 @@ from stream_mcdc_connectors.cli.terminal import counted, say
 from stream_mcdc_connectors.files import open_writer
 from stream_mcdc_connectors.files.batch import Batch
 from stream_mcdc_connectors.files.table import Table
-from stream_mcdc_connectors.files.writers import Writer
+from stream_mcdc_connectors.files.writing.writers import Writer
 
 # What a killed process can lose of a pipe, which cannot be read again.
 SAVE_SECONDS = 60.0

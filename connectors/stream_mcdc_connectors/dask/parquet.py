@@ -25,7 +25,7 @@ from stream_mcdc_connectors.files.batch import Batch
 from stream_mcdc_connectors.files.cells import Cleaner
 from stream_mcdc_connectors.files.coded import Coded
 from stream_mcdc_connectors.files.names import fold, matching, new_column, no_such_column
-from stream_mcdc_connectors.files.parquet import MAGIC, ArrowRows, flat, read_column
+from stream_mcdc_connectors.files.typed.parquet import MAGIC, ArrowRows, flat, read_column
 
 PIECE_CELLS = 2**22  # smaller row groups of one file are read together, up to this
 _SUFFIXES = (".parquet", ".parq", ".pq", "")  # Hive writes none

@@ -11,19 +11,22 @@ from typing import Any, Literal, Self, cast, get_args
 
 from stream_mcdc.checks import check_choice, check_whole
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.files import json_records, labelled, logs, names, parquet, quoting, workbook
+from stream_mcdc_connectors.files import names
 from stream_mcdc_connectors.files.batch import Batch, join_batches
 from stream_mcdc_connectors.files.cells import Cleaner
 from stream_mcdc_connectors.files.dates import DateOrder
-from stream_mcdc_connectors.files.delimited import DelimitedReader
-from stream_mcdc_connectors.files.grid import GridReader
-from stream_mcdc_connectors.files.layout import NO_HEADER, Layout, find_layout, no_rows, parse_delimiter
-from stream_mcdc_connectors.files.log_lines import TIME
-from stream_mcdc_connectors.files.numbers import Mark
+from stream_mcdc_connectors.files.grids import quoting, workbook
+from stream_mcdc_connectors.files.grids.delimited import DelimitedReader
+from stream_mcdc_connectors.files.grids.grid import GridReader
+from stream_mcdc_connectors.files.grids.layout import NO_HEADER, Layout, find_layout, no_rows, parse_delimiter
+from stream_mcdc_connectors.files.grids.numbers import Mark
+from stream_mcdc_connectors.files.grids.saved import SavedReading
 from stream_mcdc_connectors.files.problems import BadRows, Problems
-from stream_mcdc_connectors.files.saved import SavedReading
+from stream_mcdc_connectors.files.records import json_records, logs
+from stream_mcdc_connectors.files.records.log_lines import TIME
 from stream_mcdc_connectors.files.source import Source, format_suffix
 from stream_mcdc_connectors.files.text import MAX_SAMPLE_LINES, Text
+from stream_mcdc_connectors.files.typed import labelled, parquet
 
 Format = Literal["csv", "tsv", "jsonl", "json", "parquet", "xlsx", "log", "spss", "stata"]
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from stream_mcdc import StreamMCDC
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.files.picking import DETECT, Picker
+from stream_mcdc_connectors.files.records.picking import DETECT, Picker
 from stream_mcdc_connectors.kafka.client.settings import ClientSettings
 from stream_mcdc_connectors.kafka.logs import log
 from stream_mcdc_connectors.kafka.output.outbox import LabelFormat

@@ -66,7 +66,7 @@ def fit(
       stream-mcdc fit survey.sav --ignore churn --names --probabilities --profile profile.csv
     """
     from stream_mcdc_connectors.cli.labelling import LABEL_COLUMN
-    from stream_mcdc_connectors.files.export import format_of
+    from stream_mcdc_connectors.files.writing.export import format_of
 
     require_distinct(
         input=file,
@@ -117,7 +117,7 @@ def _fit_file(job: Job, settings: dict[str, Any], extras: _Extras, model_path: P
     from stream_mcdc.batch.config import Config
     from stream_mcdc.batch.model import BatchModel
     from stream_mcdc_connectors.cli.labelling import Details
-    from stream_mcdc_connectors.files.export import export
+    from stream_mcdc_connectors.files.writing.export import export
 
     with job.in_memory(extras.row_weights) as whole:
         config = Config(**settings, **whole.settings)

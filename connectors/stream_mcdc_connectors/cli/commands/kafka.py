@@ -123,7 +123,7 @@ class Keeping:
     def _first_model(self, saved: Any, learning: Learning, columns: Columns, plain_text: bool) -> Any:
         from stream_mcdc import StreamMCDC
         from stream_mcdc.errors import InputError
-        from stream_mcdc_connectors.files.log_lines import MESSAGE
+        from stream_mcdc_connectors.files.records.log_lines import MESSAGE
 
         # The connector drops ignored fields itself, with all that is nested in them.
         by_column = {name: value for name, value in columns.settings().items() if name != "ignore"}

@@ -92,7 +92,7 @@ class Grouping:
 
 
 def _write(lines: list[str], output: Path | None = None) -> None:
-    from stream_mcdc_connectors.files.output import open_output
+    from stream_mcdc_connectors.files.writing.output import open_output
 
     with open_output(output) as file:
         file.write("".join(f"{line}\n" for line in lines).encode())

@@ -28,7 +28,7 @@ def profile(
     """
     from stream_mcdc_connectors.cli.notes import open_with_notes
     from stream_mcdc_connectors.cli.profiles import read_for_profile
-    from stream_mcdc_connectors.files.export import export, format_of
+    from stream_mcdc_connectors.files.writing.export import export, format_of
 
     format_of(output := output_file(output, file, ".csv"))
     require_distinct(model=model_path, input=file, output=output)

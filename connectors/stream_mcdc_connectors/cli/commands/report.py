@@ -38,7 +38,7 @@ def report(
     """
     from stream_mcdc_connectors.cli.notes import open_with_notes
     from stream_mcdc_connectors.cli.profiles import read_for_profile
-    from stream_mcdc_connectors.files.output import open_output
+    from stream_mcdc_connectors.files.writing.output import open_output
     from stream_mcdc_connectors.report import render_report
 
     if output is None and sys.stdout.isatty():

@@ -12,8 +12,8 @@ from confluent_kafka import Message
 
 from stream_mcdc.encoding.nesting import flatten
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.files.log_lines import parse_line
-from stream_mcdc_connectors.files.picking import WHOLE, Picker
+from stream_mcdc_connectors.files.records.log_lines import parse_line
+from stream_mcdc_connectors.files.records.picking import WHOLE, Picker
 from stream_mcdc_connectors.kafka.client.settings import ClientSettings
 from stream_mcdc_connectors.kafka.clock import Patience
 from stream_mcdc_connectors.kafka.decoding.batch import NOT_THE_MESSAGES_FAULT, Batch

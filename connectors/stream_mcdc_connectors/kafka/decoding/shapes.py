@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Sequence
 from itertools import islice
 from typing import Any
 
-from stream_mcdc_connectors.files.picking import N_SAMPLED, Picker, detect
+from stream_mcdc_connectors.files.records.picking import N_SAMPLED, Picker, detect
 from stream_mcdc_connectors.kafka.decoding.headers import matcher
 from stream_mcdc_connectors.kafka.logs import log
 

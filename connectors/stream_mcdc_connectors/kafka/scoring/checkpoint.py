@@ -6,7 +6,7 @@ import msgspec
 
 from stream_mcdc import StreamMCDC, persistence
 from stream_mcdc.errors import ModelFileError
-from stream_mcdc_connectors.files.picking import WHOLE
+from stream_mcdc_connectors.files.records.picking import WHOLE
 from stream_mcdc_connectors.state import read_section
 
 FORMAT = 3

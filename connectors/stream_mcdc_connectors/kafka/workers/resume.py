@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from stream_mcdc import StreamMCDC
 from stream_mcdc.encoding.settings import COLUMN_SETTINGS
-from stream_mcdc_connectors.files.log_lines import MESSAGE, TIME
-from stream_mcdc_connectors.files.picking import DETECT, WHOLE, Picker
+from stream_mcdc_connectors.files.records.log_lines import MESSAGE, TIME
+from stream_mcdc_connectors.files.records.picking import DETECT, WHOLE, Picker
 from stream_mcdc_connectors.kafka.client.brokers import same_topic
 from stream_mcdc_connectors.kafka.client.offsets import Marks, Partition
 from stream_mcdc_connectors.kafka.client.reader import Reader

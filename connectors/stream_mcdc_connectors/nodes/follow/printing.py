@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.problems import warn
-from stream_mcdc_connectors.files.spreadsheet import escape_column
+from stream_mcdc_connectors.files.writing.spreadsheet import escape_column
 from stream_mcdc_connectors.nodes.fleet import Fleet, Group
 from stream_mcdc_connectors.nodes.reports import as_number
 from stream_mcdc_connectors.nodes.scheduling import commands

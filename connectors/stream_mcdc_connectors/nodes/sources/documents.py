@@ -7,8 +7,8 @@ from typing import Any
 
 from stream_mcdc.encoding.values import short
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.files.json_records import split_json_document
 from stream_mcdc_connectors.files.problems import Problems
+from stream_mcdc_connectors.files.records.json_records import split_json_document
 from stream_mcdc_connectors.files.text import Text
 from stream_mcdc_connectors.nodes.fields import check
 from stream_mcdc_connectors.nodes.reports import Report

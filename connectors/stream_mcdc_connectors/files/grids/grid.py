@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import msgspec
 
-from stream_mcdc_connectors.files import quoting
 from stream_mcdc_connectors.files.batch import Batch, join_columns, slice_columns
 from stream_mcdc_connectors.files.cells import Cleaner, tidy
 from stream_mcdc_connectors.files.coded import Coded
-from stream_mcdc_connectors.files.layout import Layout
+from stream_mcdc_connectors.files.grids import quoting
+from stream_mcdc_connectors.files.grids.layout import Layout
+from stream_mcdc_connectors.files.grids.numbers import Mark, NumberReader
 from stream_mcdc_connectors.files.names import column_names, listed
-from stream_mcdc_connectors.files.numbers import Mark, NumberReader
 from stream_mcdc_connectors.files.problems import Problems
 
 _TOTAL = re.compile(r"\s*(grand )?(totals?|sum|summe|gesamt|totale|suma|итого|合計|合计):?\s*", re.IGNORECASE)

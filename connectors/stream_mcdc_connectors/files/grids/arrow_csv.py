@@ -11,7 +11,7 @@ from pyarrow import csv
 
 from stream_mcdc.limits import MAX_RECORD_CHARS
 from stream_mcdc_connectors.files.coded import Coded
-from stream_mcdc_connectors.files.quoting import QUOTE
+from stream_mcdc_connectors.files.grids.quoting import QUOTE
 from stream_mcdc_connectors.files.text import BYTE_ORDER_MARK
 
 # Some programs end each row with separators.

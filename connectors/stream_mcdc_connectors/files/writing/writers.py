@@ -13,14 +13,14 @@ from stream_mcdc.encoding.nesting import SEPARATOR
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.batch import Batch
 from stream_mcdc_connectors.files.coded import Coded
-from stream_mcdc_connectors.files.json_records import JsonRows, as_cell
 from stream_mcdc_connectors.files.names import fold, listed, new_column
-from stream_mcdc_connectors.files.output import open_output
-from stream_mcdc_connectors.files.parquet import ArrowRows, arrow
 from stream_mcdc_connectors.files.problems import warn
+from stream_mcdc_connectors.files.records.json_records import JsonRows, as_cell
 from stream_mcdc_connectors.files.source import STANDARD_STREAM, format_suffix
-from stream_mcdc_connectors.files.spreadsheet import escape_column
 from stream_mcdc_connectors.files.table import FORMAT_OF_SUFFIX, NOT_WRITTEN, Table
+from stream_mcdc_connectors.files.typed.parquet import ArrowRows, arrow
+from stream_mcdc_connectors.files.writing.output import open_output
+from stream_mcdc_connectors.files.writing.spreadsheet import escape_column
 
 ROWS_AT_ONCE = 1 << 14
 _DEFAULT_OUTPUT = {"parquet": "csv", "log": "jsonl", **dict.fromkeys(NOT_WRITTEN, "csv")}
@@ -133,7 +133,7 @@ class _DelimitedWriter(Writer):
         self._put_rows([*self._cells(batch), *map(_texts, columns)])
 
     def _put_rows(self, columns: list[Coded]) -> None:
-        from stream_mcdc_connectors.files.joining import join_rows
+        from stream_mcdc_connectors.files.writing.joining import join_rows
 
         escaped, guarded = zip(
             *(escape_column(cells.values, self._delimiter) for cells in columns), strict=True

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from stream_mcdc_connectors.files.batch import Batch
 from stream_mcdc_connectors.files.cells import Cleaner
-from stream_mcdc_connectors.files.json_records import JsonRows
-from stream_mcdc_connectors.files.layout import DELIMITERS
-from stream_mcdc_connectors.files.log_lines import FIELDS, LEVEL, MESSAGE, TIME, parse_line
+from stream_mcdc_connectors.files.grids.layout import DELIMITERS
+from stream_mcdc_connectors.files.records.json_records import JsonRows
+from stream_mcdc_connectors.files.records.log_lines import FIELDS, LEVEL, MESSAGE, TIME, parse_line
 from stream_mcdc_connectors.files.text import Text
 
 _MAX_ENTRY_LINES = 1000

@@ -9,8 +9,8 @@ from typing import Any, Literal
 from stream_mcdc_connectors.extras import require
 from stream_mcdc_connectors.files.batch import Batch
 from stream_mcdc_connectors.files.cells import Cleaner
-from stream_mcdc_connectors.files.parquet import BATCH_CELLS, arrow, arrow_batch, read_column
 from stream_mcdc_connectors.files.source import Source
+from stream_mcdc_connectors.files.typed.parquet import BATCH_CELLS, arrow, arrow_batch, read_column
 
 Program = Literal["spss", "stata"]
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from stream_mcdc_connectors.files.output import open_output
-from stream_mcdc_connectors.files.parquet import arrow
 from stream_mcdc_connectors.files.source import format_suffix
-from stream_mcdc_connectors.files.spreadsheet import escape_column
 from stream_mcdc_connectors.files.table import FORMAT_OF_SUFFIX
-from stream_mcdc_connectors.files.writers import check_written
+from stream_mcdc_connectors.files.typed.parquet import arrow
+from stream_mcdc_connectors.files.writing.output import open_output
+from stream_mcdc_connectors.files.writing.spreadsheet import escape_column
+from stream_mcdc_connectors.files.writing.writers import check_written
 
 
 def format_of(path: Path | None) -> str:

@@ -3,7 +3,7 @@
 import re
 
 from stream_mcdc_connectors.files.cells import FORMULA_GUARD, FORMULA_SIGNS
-from stream_mcdc_connectors.files.quoting import QUOTE
+from stream_mcdc_connectors.files.grids.quoting import QUOTE
 
 _FORMULA = re.compile(rf"[\s\0\ufeff]*[{re.escape(FORMULA_SIGNS)}]")
 # A signed number, or a dash that stands for "none", computes nothing.

@@ -15,8 +15,8 @@ from stream_mcdc.limits import MAX_RECORD_CHARS
 from stream_mcdc_connectors.files.batch import Batch, to_columns
 from stream_mcdc_connectors.files.cells import Cleaner, tidy
 from stream_mcdc_connectors.files.decoding import count_lines
-from stream_mcdc_connectors.files.picking import DETECT, N_SAMPLED, Picker, detect
 from stream_mcdc_connectors.files.problems import Problems, excerpt
+from stream_mcdc_connectors.files.records.picking import DETECT, N_SAMPLED, Picker, detect
 from stream_mcdc_connectors.files.text import TOO_LONG, Text
 
 # A record's line, its text and its value.

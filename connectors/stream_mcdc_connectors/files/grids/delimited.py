@@ -10,18 +10,18 @@ import numpy as np
 
 from stream_mcdc.errors import InputError
 from stream_mcdc.limits import MAX_RECORD_CHARS
-from stream_mcdc_connectors.files import quoting
 from stream_mcdc_connectors.files.batch import Batch
 from stream_mcdc_connectors.files.cells import Cleaner, tidy
 from stream_mcdc_connectors.files.coded import Coded
-from stream_mcdc_connectors.files.grid import GridReader
-from stream_mcdc_connectors.files.layout import Layout
-from stream_mcdc_connectors.files.numbers import Mark
+from stream_mcdc_connectors.files.grids import quoting
+from stream_mcdc_connectors.files.grids.grid import GridReader
+from stream_mcdc_connectors.files.grids.layout import Layout
+from stream_mcdc_connectors.files.grids.numbers import Mark
 from stream_mcdc_connectors.files.problems import Problems
 from stream_mcdc_connectors.files.text import Text, split_lines
 
 if TYPE_CHECKING:
-    from stream_mcdc_connectors.files.arrow_csv import ArrowParser
+    from stream_mcdc_connectors.files.grids.arrow_csv import ArrowParser
 
 # A shorter input is read row by row in less time than importing pyarrow takes.
 ARROW_AFTER_CHARS = 1 << 18
@@ -96,7 +96,7 @@ class DelimitedReader(GridReader):
         delimiter = self.layout.delimiter
         if delimiter == " " or not delimiter.isascii():  # A run of spaces is one separator.
             return None
-        from stream_mcdc_connectors.files.arrow_csv import ArrowParser
+        from stream_mcdc_connectors.files.grids.arrow_csv import ArrowParser
 
         return ArrowParser(delimiter, self.layout.width)
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from stream_mcdc_connectors.files.header_rows import NUMBER, count_header_rows, joined_names
+from stream_mcdc_connectors.files.grids.header_rows import NUMBER, count_header_rows, joined_names
+from stream_mcdc_connectors.files.grids.quoting import QUOTE, QuoteError, is_blank, is_filler, split_record
 from stream_mcdc_connectors.files.problems import Problems
-from stream_mcdc_connectors.files.quoting import QUOTE, QuoteError, is_blank, is_filler, split_record
 
 DELIMITERS = ("\t", ",", ";", "|")
 NO_HEADER = 0

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from stream_mcdc.errors import InputError
-from stream_mcdc_connectors.files.layout import Layout
+from stream_mcdc_connectors.files.grids.layout import Layout
 from stream_mcdc_connectors.files.names import column_names, fold
 
 

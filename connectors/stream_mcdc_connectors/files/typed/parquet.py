@@ -14,8 +14,8 @@ from stream_mcdc.errors import MCDCError
 from stream_mcdc_connectors.files.batch import Batch, Columns
 from stream_mcdc_connectors.files.cells import Cleaner
 from stream_mcdc_connectors.files.coded import Coded
-from stream_mcdc_connectors.files.json_records import as_cell
 from stream_mcdc_connectors.files.names import column_names
+from stream_mcdc_connectors.files.records.json_records import as_cell
 from stream_mcdc_connectors.files.source import CHUNK_BYTES, Source
 
 MAGIC = b"PAR1"

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from stream_mcdc_connectors.files.quoting import is_blank
+from stream_mcdc_connectors.files.grids.quoting import is_blank
 
 NUMBER = re.compile(r"\s*[-+]?\d[\d.,]*\s*")
 # Qualtrics writes the names, the questions, and then a row of JSON; its workbooks leave out the third.

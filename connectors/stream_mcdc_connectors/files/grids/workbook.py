@@ -9,13 +9,13 @@ from typing import Any
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.batch import Batch
 from stream_mcdc_connectors.files.cells import Cleaner
-from stream_mcdc_connectors.files.grid import GridReader
-from stream_mcdc_connectors.files.layout import SAMPLE_ROWS, Layout, Row, layout_of_rows, no_rows
+from stream_mcdc_connectors.files.grids.grid import GridReader
+from stream_mcdc_connectors.files.grids.layout import SAMPLE_ROWS, Layout, Row, layout_of_rows, no_rows
+from stream_mcdc_connectors.files.grids.numbers import Mark
+from stream_mcdc_connectors.files.grids.quoting import is_blank, is_filler
+from stream_mcdc_connectors.files.grids.saved import SavedReading
 from stream_mcdc_connectors.files.names import fold, listed
-from stream_mcdc_connectors.files.numbers import Mark
 from stream_mcdc_connectors.files.problems import Problems, excerpt
-from stream_mcdc_connectors.files.quoting import is_blank, is_filler
-from stream_mcdc_connectors.files.saved import SavedReading
 from stream_mcdc_connectors.files.source import Source
 
 # A zip archive, and the container of Excel 97 and of workbooks that have a password.

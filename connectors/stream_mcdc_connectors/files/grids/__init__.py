@@ -1,0 +1,1 @@
+"""Readers of rows and columns of text: delimited files and workbooks."""

@@ -1,0 +1,1 @@
+"""Readers of records that each have their own fields: JSON and logs."""

@@ -1,0 +1,1 @@
+"""Readers of files that declare their columns' types: Parquet, SPSS and Stata."""

@@ -1,0 +1,1 @@
+"""Writers of labelled rows and of results."""
