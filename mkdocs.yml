@@ -70,6 +70,7 @@ nav:
   - Reference:
       - Python: reference.md
       - Commands and flags: commands.md
+      - Kafka fields, metrics and rights: kafka-reference.md
       - Model files and limits: model-files.md
       - Glossary: glossary.md
       - Map of the code: code-map.md

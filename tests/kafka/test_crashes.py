@@ -12,7 +12,7 @@ from confluent_kafka import Consumer, TopicPartition
 from stream_mcdc import InputError, load
 from stream_mcdc_connectors.kafka.output.writer import Writer
 from tests.kafka.crashes import crash
-from tests.kafka.lab import ON_BROKER, PATIENCE_SECONDS, QUICK, place
+from tests.kafka.lab import ON_BROKER, PATIENCE_SECONDS, QUICK, ask, place
 
 pytestmark = ON_BROKER
 
@@ -169,7 +169,7 @@ def test_the_broker_restarts_during_a_commit(lab, tmp_path, monkeypatch, logged)
     # Kafka 4.4.0 loses the marker of a transaction that times out while it stops or starts, so none may.
     monkeypatch.setitem(QUICK, "transaction.timeout.ms", 120_000)
     outputs = {name: lab.topic(name) for name in ("staying", "loose", "leaving")}
-    options = {"loose": {"at_least_once": True}}
+    options = {"loose": {"at_least_once": True}, "staying": {"metrics_port": 0}}
     lab.feed(600)
     runs = {
         name: lab.start("run", options.get(name), output=output, state=tmp_path / name)
@@ -198,7 +198,11 @@ def test_the_broker_restarts_during_a_commit(lab, tmp_path, monkeypatch, logged)
     left = runs["leaving"].stop()
     assert time.monotonic() - began < PATIENCE_SECONDS / 3
     assert lab.n_seen(tmp_path / "leaving") == left.n_learned > left.n_labelled
+    port = logged("metrics")[0].fields["port"]
+    lab.wait(lambda: ask(port, "/readyz")[0] == 503)
+    assert ask(port, "/healthz")[0] == 200
     lab.broker.start()
+    lab.wait(lambda: ask(port, "/readyz")[0] == 200)
 
     runs["leaving"] = lab.start("run", output=outputs["leaving"], state=tmp_path / "leaving")
     lab.feed(600)

@@ -102,6 +102,16 @@ def test_a_change_without_a_whole_row_is_set_aside_and_decides_no_shape(event, k
         assert read(change("c", after=ROW), shapes=shapes).records == [ROW]
 
 
+def test_a_stray_first_message_decides_no_shape_and_ten_plain_ones_do():
+    saved = {}
+    read({"test": 1}, shapes=Shapes(None, saved))
+    assert read(change("c", after=ROW), shapes=Shapes(None, saved)).records == [ROW]
+    shapes = Shapes(None)
+    for _ in range(10):
+        read(ROW, shapes=shapes)
+    assert read(change("c", after=ROW), shapes=shapes).records[0]["after.gpu"] == "t4"
+
+
 def test_whole_deletions_and_records_that_only_look_like_changes_are_read():
     sparse = {"id": 7, "gpu": None}
     assert read(change("d", before=ROW), key=b'{"id": 7}').records == [ROW]

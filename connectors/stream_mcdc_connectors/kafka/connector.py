@@ -22,7 +22,15 @@ Names = str | Sequence[str] | None
 
 
 class Summary(NamedTuple):
-    """What one call did. `model` is None if it was stopped before it had one."""
+    """What one call did.
+
+    Attributes
+    ----------
+    n_learned, n_labelled, n_dead_letters
+        The records learned and labelled, and the messages set aside.
+    model
+        The model as it was at the end; None if the call was stopped before it had one.
+    """
 
     n_learned: int
     n_labelled: int
@@ -49,6 +57,10 @@ class Connector(Options):
         function that returns an OAUTHBEARER token and its expiry.
     schema_registry
         URL of a Schema Registry, for Avro, Protobuf and JSON Schema. Without it, messages are JSON.
+    validate_json
+        Set aside JSON that breaks its schema in the registry.
+    plain_text
+        Read each message as a line of a log.
     decoder
         Your own function from a message's bytes to a dict, or to a list of them.
     pipeline
@@ -75,7 +87,13 @@ class Connector(Options):
     connect_timeout, outage_timeout
         Seconds to wait for the cluster at the start, and for it or the registry later on.
     metrics_port, metrics_host
-        Where to serve Prometheus metrics; without a port, nowhere.
+        Where to serve `/metrics`, `/healthz` and `/readyz`; without a port, nowhere.
+
+    Examples
+    --------
+    >>> connector = Connector("events", brokers="localhost:9092", exit_at_end=True)
+    >>> connector.run(output="labels", snapshots="model").n_labelled  # doctest: +SKIP
+    1000
     """
 
     _stopping: bool = field(default=False, init=False, repr=False)
@@ -101,15 +119,44 @@ class Connector(Options):
         include_name: bool = False,
         checkpoint_interval: float = CHECKPOINT_SECONDS,
     ) -> Summary:
-        """Label each record into the topic `output`, then learn it.
+        """Label each record, and then learn it.
 
-        The directory `state` holds the checkpoint, renewed every `checkpoint_interval` seconds; `model` is
-        where to start if it has none. `records` is the path to the records in a message, and the model sees
-        only their `fields`, and not `ignore`; all three are saved, and None keeps the saved ones. Births,
-        splits, merges and retirements go to the topic `events`.
+        Parameters
+        ----------
+        output
+            Topic for the labels.
+        state, snapshots
+            The directory and the topic that keep the model. Give either, or both.
+        standby
+            Elect one leader among the replicas that share `snapshots`, and wait while another leads.
+        model
+            Where to start if no model is saved. Make it with `background=True`, or labels wait for re-fits.
+        fields, ignore
+            The only fields that the model sees, and those that it does not.
+        records
+            The path to the records in a message.
+        with_key, with_headers
+            Make fields of the message's key, and of the headers that match these names. Like `fields`,
+            `ignore` and `records` they are saved with the model, and None keeps what is saved.
+        events
+            Topic for births, splits, merges and retirements.
+        include_record, include_name, score
+            Put the record, the cluster's name and the anomaly score into each label.
+        copy_headers, keep_timestamp
+            Give a label those of its source's headers that match these names, and its Kafka timestamp.
+        checkpoint_interval
+            Seconds between checkpoints.
 
-        A label gets the whole record with `include_record`, and its anomaly score with `score`. It carries
-        the source's headers that match `copy_headers`, and with `keep_timestamp` its Kafka timestamp.
+        Returns
+        -------
+        Summary
+
+        Raises
+        ------
+        KafkaConnectorError
+            For trouble with Kafka or the registry.
+        InputError
+            For a wrong argument, or a state directory that is in use.
         """
         requested = _requested(model, fields, ignore, records, with_key, with_headers)
         form = LabelFormat(include_record, score, names(copy_headers or ()), keep_timestamp, include_name)
@@ -134,7 +181,19 @@ class Connector(Options):
         events: str | None = None,
         checkpoint_interval: float = CHECKPOINT_SECONDS,
     ) -> Summary:
-        """Learn, and publish each checkpoint to the topic `snapshots`. The rest is as in `run`."""
+        """Learn, and publish the model for `label`.
+
+        Parameters
+        ----------
+        snapshots
+            Topic to which each checkpoint is published.
+        state, standby, model, fields, ignore, records, with_key, with_headers, events, checkpoint_interval
+            As in `run`.
+
+        Returns
+        -------
+        Summary
+        """
         requested = _requested(model, fields, ignore, records, with_key, with_headers)
         return self._do(
             Job(
@@ -161,7 +220,19 @@ class Connector(Options):
         keep_timestamp: bool = False,
         include_name: bool = False,
     ) -> Summary:
-        """Label with the newest model in `snapshots`, sharing the partitions with the rest of the group."""
+        """Label with the learner's newest model, sharing the partitions with the rest of the group.
+
+        Parameters
+        ----------
+        snapshots
+            Topic to which the learner publishes.
+        output, include_record, include_name, score, copy_headers, keep_timestamp
+            As in `run`.
+
+        Returns
+        -------
+        Summary
+        """
         form = LabelFormat(include_record, score, names(copy_headers or ()), keep_timestamp, include_name)
         return self._do(Job(False, output, snapshots, form=form))
 

@@ -208,9 +208,8 @@ class Decoder:
         records: list[Record] = []
         items: list[int | None] = []
         originals: list[bytes] = []
-        closed = {
-            topic for topic, each in pickers.items() if each.keeps_objects_whole and shapes.known(topic)
-        }
+        known = {topic: shapes.known(topic) for topic in pickers}
+        closed = {topic for topic, picker in known.items() if picker and picker.keeps_objects_whole}
         for message, content, opened in decoded:
             try:
                 source = content if (topic := message.topic()) in closed else opened

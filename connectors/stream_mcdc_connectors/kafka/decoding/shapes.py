@@ -1,5 +1,6 @@
 """Where the records are in each topic's messages."""
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from itertools import islice
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 from stream_mcdc_connectors.files.records.picking import N_SAMPLED, Picker, detect
 from stream_mcdc_connectors.kafka.decoding.headers import matcher
 from stream_mcdc_connectors.kafka.logs import log
+
+# A stray first message looks like a plain record. So that shape is saved only once so many have had it.
+N_TO_SETTLE = 10
 
 
 def _may_hold_a_record(content: Any) -> bool:
@@ -36,6 +40,7 @@ class Shapes:
         self.is_header_wanted = matcher(with_headers) if with_headers else None
         self._given = None if path is None else Picker(path)
         self._detected, self._named = {} if detected is None else detected, named
+        self._n_sampled: Counter[str] = Counter()
         self._pickers = {topic: Picker(each) for topic, each in self._detected.items()}
 
     @property
@@ -51,7 +56,8 @@ class Shapes:
             return picker
         sample = list(islice(filter(_may_hold_a_record, contents), N_SAMPLED))
         picker = detect(sample, self._named)
-        if sample:
+        self._n_sampled[topic] += len(sample)
+        if self._n_sampled[topic] >= N_TO_SETTLE or not picker.keeps_objects_whole:
             self._pickers[topic], self._detected[topic] = picker, picker.path
             said = picker.description or "Each message is one record, or a list of them."
             log("records", said, topic=topic, path=picker.path)
@@ -59,4 +65,4 @@ class Shapes:
 
     def fill_from(self, earlier: "Shapes") -> None:
         """Keep the choices for topics that these shapes know nothing of."""
-        self._pickers = earlier._pickers | self._pickers
+        self._pickers, self._n_sampled = earlier._pickers | self._pickers, earlier._n_sampled

@@ -1,6 +1,6 @@
 """Compile, or load from numba's cache, the kernels that a worker calls.
 
-A standby does this while it waits. `deploy/Containerfile` runs this module to fill the cache.
+A standby does this while it waits. `deploy/Containerfile` calls it to fill the cache.
 """
 
 import random
@@ -43,7 +43,3 @@ def _exercise() -> None:
     for batch in (records, columns):
         model.label_and_learn(batch, scores=True, learn=False)
     model.describe()
-
-
-if __name__ == "__main__":
-    compile_kernels()
