@@ -71,6 +71,7 @@ nav:
       - Python: reference.md
       - Commands and flags: commands.md
       - Kafka fields, metrics and rights: kafka-reference.md
+      - Files: files.md
       - Model files and limits: model-files.md
       - Glossary: glossary.md
       - Map of the code: code-map.md

@@ -18,7 +18,7 @@ from stream_mcdc.encoding.settings import Settings
 from stream_mcdc.encoding.values import key_of, order
 from stream_mcdc.errors import InputError
 
-_UNIT_NAMES = {"number": None, "duration": "seconds", "time": "seconds since 1970"}
+UNIT_NAMES = {"number": None, "duration": "seconds", "time": "seconds since 1970"}
 
 
 class Line(NamedTuple):
@@ -131,10 +131,10 @@ def _averages(name: Hashable, type_: ColumnType, values: list[Any], counts: np.n
         return
     usable = usable[np.argsort(numbers[usable], kind="stable")]
     numbers, below = numbers[usable], counts[usable].cumsum(axis=0)
-    yield Line(name, "mean", _UNIT_NAMES[unit], _ratio(numbers @ counts[usable], below[-1]))
+    yield Line(name, "mean", UNIT_NAMES[unit], _ratio(numbers @ counts[usable], below[-1]))
     # Where exactly half the weight lies below a gap, the median is the middle of that gap.
     low, high = (numbers[(below >= below[-1] * (0.5 + slack)).argmax(axis=0)] for slack in (-1e-12, 1e-12))
-    yield Line(name, "median", _UNIT_NAMES[unit], np.where(below[-1] > 0, low / 2 + high / 2, np.nan))
+    yield Line(name, "median", UNIT_NAMES[unit], np.where(below[-1] > 0, low / 2 + high / 2, np.nan))
 
 
 def _totals(

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import narwhals as nw
 
 from stream_mcdc.description import N_SHARES
+from stream_mcdc.encoding.quantities import as_text
 from stream_mcdc.errors import InputError
 from stream_mcdc.layout.nesting import Description
 from stream_mcdc.layout.text import percent
+from stream_mcdc.profiling import UNIT_NAMES
 
 _YES = frozenset({"1", "1.0", "true", "yes", "y"})
 
@@ -27,6 +29,8 @@ class Figures(NamedTuple):
             return ""
         if self.statistic == "share":
             return percent(number)
+        if self.value == UNIT_NAMES["time"]:
+            return as_text(round(number), "time")[:10]
         return f"{number:,.0f}" if 1000 <= abs(number) < 1e12 else f"{number:.4g}"
 
 

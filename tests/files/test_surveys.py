@@ -47,6 +47,10 @@ def test_the_rows_below_the_names_are_no_respondents(read, form, extra):
     assert f"Taking {1 + len(extra)} rows from here as the header" in read.warnings
 
 
+def test_a_column_that_was_added_later_does_not_hide_them(read):
+    assert len(read(as_csv([[*row, "wave 1"] for row in (NAMES, QUESTIONS, IMPORT_IDS, *ANSWERS)]))) == 24
+
+
 def test_a_header_longer_than_one_read_is_found_too(read, any_chunking):
     assert read(as_csv([NAMES, [q.replace(" ", "_") for q in QUESTIONS], IMPORT_IDS, *ANSWERS])) == RECORDS
 

@@ -19,7 +19,8 @@ Cells = Sequence[str]
 def count_header_rows(rows: Sequence[Cells]) -> int:
     """How many of these rows are the header, if it begins with the first. Only clear signs count."""
     for position, row in enumerate(rows[1:3], 2):
-        if all(_IMPORT_ID.match(cell) for cell in row if not is_blank(cell)):
+        marks = [bool(_IMPORT_ID.match(cell)) for cell in row if not is_blank(cell)]
+        if 2 * sum(marks) > len(marks):  # not all, since the user may have added columns
             return position
     if len(rows) > 1 and (_holds_options(rows[0], rows[1]) or _holds_questions(rows[0], rows[1], rows[2:])):
         return 2
