@@ -13,6 +13,7 @@ from stream_mcdc.encoding.builder import build_codebook, without_names
 from stream_mcdc.encoding.codebook import Codebook
 from stream_mcdc.encoding.columns import BYTE_VALUES
 from stream_mcdc.encoding.counts import ValueCounts, merged
+from stream_mcdc.encoding.field_review import review_fields, rows_to_review
 from stream_mcdc.encoding.nesting import AllBut
 from stream_mcdc.encoding.schema import Kind, Summary, infer_all
 from stream_mcdc.encoding.settings import Settings
@@ -100,11 +101,18 @@ def _codebook(
     }
     summaries = {name: Summary(own, n_rows, frame.columns[name].declared) for name, own in counts.items()}
     types = infer_all(summaries, settings)
+    rows = rows_to_review(types, summaries, frame.n_rows, settings)
+    sample = {
+        n: c.take(rows) for n, c in frame.columns.items() if len(rows) and types[n].kind is not Kind.ITEM
+    }
+    review = review_fields(
+        types, summaries, sample, np.ones(len(rows)) if weights is None else weights[rows], settings
+    )
     for name, (kind, *_) in types.items():
         if kind.has_items:
             items = counts[name].items(ignore_case, types[name].items_of)
             counts[name] = without_names(items, counts[name], ignore_case) if kind is Kind.TEXT else items
-    return build_codebook(types, counts, n_rows, settings)
+    return build_codebook(review, counts, n_rows, settings)
 
 
 def _frequencies(weights: np.ndarray, survey_weights: bool | None) -> np.ndarray:

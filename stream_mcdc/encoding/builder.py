@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from stream_mcdc.encoding import bins
-from stream_mcdc.encoding.codebook import Codebook, Feature
+from stream_mcdc.encoding.codebook import PRESENT, Codebook, Feature
 from stream_mcdc.encoding.counts import ValueCounts
+from stream_mcdc.encoding.field_review import Review
 from stream_mcdc.encoding.frames import check_width
 from stream_mcdc.encoding.quantities import as_floats
-from stream_mcdc.encoding.schema import FEW_VALUES, ColumnType, Kind
+from stream_mcdc.encoding.schema import FEW_VALUES, Kind
 from stream_mcdc.encoding.settings import Settings
 from stream_mcdc.encoding.text import MAX_TOKENS
 from stream_mcdc.encoding.values import key_of, listed, order, short, stable_hash
@@ -28,22 +29,22 @@ _READ_TEXTS = 4096  # in which names are looked for
 
 
 def build_codebook(
-    types: Mapping[Hashable, ColumnType],
-    counts: Mapping[Hashable, ValueCounts],
-    n_rows: float,
-    settings: Settings,
+    review: Review, counts: Mapping[Hashable, ValueCounts], n_rows: float, settings: Settings
 ) -> tuple[Codebook, np.ndarray]:
     """The codebook, and each code's weight in the table. The order of the rows does not affect the codes.
 
     For a set or a text, `counts` has its items; see `without_names`.
     """
-    book = Codebook(settings.ignore_case, settings.whole)
+    book, types = Codebook(settings.ignore_case, settings.whole), review.types
     items = [name for name, each in types.items() if each.kind is Kind.ITEM]
     book.left_out = {name: each.reason for name, each in types.items() if each.kind is Kind.ID}
     check_width(len(types) - len(items))
     used = {name: counts[name] for name, each in types.items() if each.kind not in (Kind.ITEM, Kind.ID)}
     for name, own in used.items():
-        _add_column(book, book.add_feature(name, types[name]), name, own, n_rows, settings)
+        _add_column(book, feature := book.add_feature(name, types[name]), name, own, n_rows, settings)
+        has_gaps = own.counts.sum() < (1 - 1e-12) * n_rows
+        if has_gaps and (name in settings.keep_apart or name in review.blank_is_value):
+            book.add_absent(feature)
     if items:
         pool = book.add_pool(types[items[0]].reason, taken=types)
         used[book.pool] = ValueCounts(list(items), np.array([counts[name].counts.sum() for name in items]))
@@ -73,7 +74,7 @@ def _warn_of_unused(book: Codebook, counts: Mapping[Hashable, ValueCounts]) -> N
     if book.left_out:
         warnings.warn(
             f"Left out as id-like, because the values hardly ever repeat: {listed(book.left_out)}. Ignore "
-            "such a column to silence this, or declare it categorical or numeric to use it.",
+            "such a column to silence this, or declare it categorical, numeric or text to use it.",
             MCDCWarning,
             stacklevel=3,
         )
@@ -100,12 +101,14 @@ def _add_column(
     book: Codebook, feature: Feature, name: Hashable, own: ValueCounts, n_rows: float, settings: Settings
 ) -> None:
     kind, _, unit, declared_order, is_declared = feature.type[:5]
-    is_kept_apart, n_cells = name in settings.keep_apart, own.counts.sum()
+    is_kept_apart = name in settings.keep_apart
     if kind.has_items:
         return _add_items(book, feature, name, own, n_rows)
     if is_kept_apart and kind is not Kind.NUMBER and len(own.counts) > MAX_VALUES:
         raise InputError(f"Column {short(name)} has more than {MAX_VALUES:,} values to keep apart.")
-    if kind is Kind.CATEGORY:
+    if kind is Kind.PRESENCE:
+        book.add_value(feature, PRESENT)
+    elif kind is Kind.CATEGORY:
         _add_values(book, feature, name, own, keep_single=is_declared)
     elif declared_order:
         _add_values(book, feature, name, own, keep_single=True)
@@ -130,9 +133,6 @@ def _add_column(
             feature.ranked = codes[np.argsort(numbers, kind="stable")[: is_number.sum()]].tolist()
         is_whole = bool((numbers == np.floor(numbers))[is_number].all())
         feature.may_be_codes = is_whole and unit == "number" and not is_declared
-    is_tick_box = kind is Kind.CATEGORY and len(own.counts) == 1  # only its blanks can tell rows apart
-    if (is_kept_apart or is_tick_box) and n_cells < (1 - 1e-12) * n_rows:
-        book.add_absent(feature)
 
 
 def _add_items(book: Codebook, feature: Feature, name: Hashable, own: ValueCounts, n_rows: float) -> None:

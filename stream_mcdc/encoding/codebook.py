@@ -20,6 +20,7 @@ from stream_mcdc.encoding.text import template
 from stream_mcdc.encoding.values import GOLDEN, Commas, float32_twins, key_of
 
 UNKNOWN = ColumnType(Kind.CATEGORY, "")
+PRESENT = "(present)"  # the one value of a feature of the kind PRESENCE
 
 _BLOCK_CELLS, _MIN_BLOCK_ROWS = 2**20, 4096
 _TILE = 32  # rows whose codes stay in the cache while they are filled column by column
@@ -63,7 +64,7 @@ class Feature:
         self.ranked: list[int] = []  # codes from low to high, if neighbours are to support each other
         self.may_be_codes = False  # whole numbers, whose order the data has yet to confirm
         self.room = 1  # how many items a row can have, if this is a set or a text
-        self.absent = MISSING  # the code of a missing cell, which is a value where values are kept apart
+        self.absent = MISSING  # the code of a missing cell, if that counts as a value
         self.weight, self.weight_reason = 1.0, ""  # what its log likelihood is multiplied by, and why
 
     @property
@@ -197,6 +198,8 @@ class Codebook:
         code = feature.codes.get(value)
         if code is not None or value is None:
             return code or MISSING
+        if feature.type.kind is Kind.PRESENCE:
+            return feature.codes.get(PRESENT, MISSING)
         if feature.edges is not None and not math.isnan(number := as_float(value, feature.type.unit)):
             return feature.first_bin + bisect_right(feature.edges.tolist(), number)
         return feature.codes.get(key_of(value, self.ignore_case), MISSING)
@@ -268,6 +271,8 @@ class Codebook:
                 for j in np.flatnonzero(lookup == MISSING).tolist():
                     lookup[j] = self.code(feature, values[j])
             return lookup
+        if isinstance(values, np.ndarray) and feature.type.kind is Kind.PRESENCE:
+            return np.where(np.isnan(values), feature.absent, self.code(feature, PRESENT))
         if isinstance(values, np.ndarray):
             distinct, place = np.unique(values, return_inverse=True)
             known = [feature.codes.get(x if x == x else None, MISSING) for x in distinct.tolist()]

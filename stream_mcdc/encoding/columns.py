@@ -54,6 +54,20 @@ class Column:
             return Column(self.values, index, declared=self.declared)
         return Column([self.values[i] for i in index.tolist()], declared=self.declared)
 
+    def take(self, rows: np.ndarray) -> "Column":
+        """These rows, which must rise, as a dense column."""
+        cells, has = rows, np.ones(len(rows), bool)
+        if self.rows is not None:
+            cells = np.searchsorted(self.rows, rows)
+            has = np.r_[self.rows, -1][cells] == rows
+        places = cells[has] if self.index is None else self.index[cells[has]]
+        used, index = np.unique(places, return_inverse=True)
+        spread = np.full(len(rows), len(used))
+        spread[has] = index
+        if isinstance(self.values, np.ndarray):
+            return Column(np.r_[self.values[used], np.nan][spread])
+        return Column([*(self.values[j] for j in used.tolist()), None], spread)
+
     def counts(self, weights: np.ndarray | None) -> np.ndarray:
         """Each value's number of cells, or its weight."""
         if weights is not None and self.rows is not None:

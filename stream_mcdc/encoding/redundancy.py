@@ -10,6 +10,7 @@ from stream_mcdc.core.dependence import SIGNIFICANT, Pairs, excess, windows
 from stream_mcdc.core.tables import Rows, total_table
 from stream_mcdc.encoding.code_test import CodeTest
 from stream_mcdc.encoding.codebook import Codebook, Feature
+from stream_mcdc.encoding.schema import Kind
 from stream_mcdc.encoding.values import key_of, short
 
 _BOTH_PRESENT = 0.98  # of the rows that have a column or its source have both
@@ -26,7 +27,9 @@ def review_columns(book: Codebook, sample: Rows, given: Mapping[Hashable, float]
     features, names = list(book.features.values()), list(book.features)
     for feature in features:
         feature.weight, feature.weight_reason = 1.0, ""
-    single = np.array([f.index for f in features if not f.type.kind.has_items], np.int64)
+    single = np.array(
+        [f.index for f in features if not (f.type.kind.has_items or f.type.kind is Kind.PRESENCE)], np.int64
+    )
     totals = total_table(sample, len(book.values))
     code_test = CodeTest()
     for pairs in windows(sample, book.feature_of, totals, single):

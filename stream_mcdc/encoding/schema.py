@@ -23,7 +23,7 @@ FEW_VALUES = 32  # up to this many repeated numbers stay exact; beyond it, a tex
 MAJORITY = 0.8  # of the distinct values decide a column's kind; the others, such as "?", stay categories
 # With fewer values than this an id is kept as categories. Each occurs once, so they decide nothing.
 MIN_ID_VALUES = 13
-_OPEN_SHARE = 0.1  # with this chance that the next cell is new, a column has no fixed list of values
+OPEN_SHARE = 0.1  # with this chance that the next cell is new, a column has no fixed list of values
 _ID_NAME = re.compile(r"(^|[\W_])(?i:id|index|serial)$|[a-z](Id|ID)$")
 
 
@@ -34,6 +34,7 @@ class Kind(StrEnum):
     SET = "set"  # any number of items in a cell
     TEXT = "text"  # a message, whose tokens are the items
     ITEM = "item"  # the column's name is an item that a row has or lacks; all such columns are one set
+    PRESENCE = "presence"  # an id that counts only by being there or not
     ID = "id"  # left out
 
     @property
@@ -75,6 +76,10 @@ class Summary(NamedTuple):
         return self.sampled or Sampled(1.0, float(counts.sum()), bool((counts > 1).any()))
 
     @property
+    def has_gaps(self) -> bool:
+        return self.coverage.n_cells < (1 - 1e-9) * self.n_rows
+
+    @property
     def share_seen_once(self) -> float:
         """Of the cells. It estimates the chance that the next cell holds a new value (Good and Turing)."""
         counts, (share, n_cells, _) = self.counts.counts, self.coverage
@@ -91,7 +96,26 @@ def infer_all(summaries: Mapping[Hashable, Summary], settings: Settings) -> dict
         for name, each in types.items():
             if _may_count_an_item(each, summaries[name]):
                 types[name] = types[items[0]]
+    if settings.is_ordered and (name := _lone_message(types, summaries)) is not None:
+        types[name] = ColumnType(Kind.TEXT, "it holds messages, and little else varies")
     return types
+
+
+def _lone_message(types: Mapping[Hashable, ColumnType], summaries: Mapping[Hashable, Summary]) -> Hashable:
+    """A column of fixed sentences with at most one other beside it, where categories make no clusters."""
+    varying = [
+        name
+        for name, each in types.items()
+        if each.kind is not Kind.ID and each.unit != "time" and len(summaries[name].counts.values) > 1
+    ]
+    found = [
+        name
+        for name in (varying if len(varying) <= 2 else ())
+        if types[name].kind is Kind.CATEGORY
+        and not (types[name].is_declared or summaries[name].declared)
+        and wording.are_different_sentences(list(peek(summaries[name].counts.values)))
+    ]
+    return found[0] if len(found) == 1 else None
 
 
 def infer(name: Hashable, summary: Summary, settings: Settings) -> ColumnType:
@@ -161,7 +185,7 @@ def _guess(name: Hashable, summary: Summary, settings: Settings) -> ColumnType:
     if settings.whole_numbers_are_labels and all(isinstance(value, int) for value in values):
         return ColumnType(Kind.CATEGORY, "it holds labels", is_declared=True)
     if not settings.whole_numbers_are_labels:
-        if len(values) == 1 and key_of(values[0], False) == 1 and _is_sometimes_absent(summary):
+        if len(values) == 1 and key_of(values[0], False) == 1 and summary.has_gaps:
             return ColumnType(Kind.ITEM, "fields that are either 1 or absent")
         peeked = peek(values)
         if sum(isinstance(value, tuple | frozenset) for value in peeked) >= MAJORITY * len(peeked):
@@ -185,10 +209,12 @@ def _guess(name: Hashable, summary: Summary, settings: Settings) -> ColumnType:
 def _text_type(summary: Summary, settings: Settings) -> ColumnType | None:
     """Messages are text if new ones keep coming, or if they are many variants of far fewer templates."""
     values = summary.counts.values
-    if len(values) < MIN_ID_VALUES or not settings.is_ordered:  # the published methods take plain categories
+    if len(values) < 2 or not settings.is_ordered:  # the published methods take plain categories
         return None
     new_share, peeked = summary.share_seen_once, list(peek(values))
-    is_open = new_share >= _OPEN_SHARE
+    is_open = new_share >= OPEN_SHARE
+    if len(values) < MIN_ID_VALUES and not (new_share >= 0.5 and wording.have_variable_parts(peeked)):
+        return None
     if not (is_open or len(values) > FEW_VALUES):
         return None
     if not wording.has_sentences(peeked, any_case=new_share >= MAJORITY or len(values) > len(peeked)):
@@ -206,10 +232,6 @@ def _category_or_id(summary: Summary, reason: str) -> ColumnType:
     if len(summary.counts.values) >= MIN_ID_VALUES and summary.share_seen_once >= MAJORITY:
         return ColumnType(Kind.ID, "its values hardly ever repeat")
     return ColumnType(Kind.CATEGORY, reason)
-
-
-def _is_sometimes_absent(summary: Summary) -> bool:
-    return summary.coverage.n_cells < (1 - 1e-9) * summary.n_rows
 
 
 def _may_count_an_item(column: ColumnType, summary: Summary) -> bool:

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from itertools import chain, groupby
+from itertools import accumulate, chain, groupby
 from typing import Any
 
 from stream_mcdc.encoding.text import END, START, VARIABLE, is_unspaced, tokens_of_words, words
@@ -33,12 +33,22 @@ def _is_sentence(message: Message, any_case: bool) -> bool:
     return (any_case and len(message) >= _LONG_WORDS) or any(not word[0].isupper() for word in fixed)
 
 
+def have_variable_parts(texts: Sequence[Any]) -> bool:
+    """Whether at least half of the texts have a number, a path or the like."""
+    return 2 * sum(VARIABLE in words(text) for text in texts) >= len(texts)
+
+
+def are_different_sentences(texts: Sequence[Any]) -> bool:
+    """Whether they read as messages, and most differ in their wording and not just in a number."""
+    return has_sentences(texts, any_case=False) and 2 * len(set(map(words, texts))) > len(texts)
+
+
 def is_prose(texts: Sequence[Any]) -> bool:
     """Whether most of the wording of these different texts is new in each, as in comments.
 
     The first few messages of a log are all new too, but most of them have a variable part.
     """
-    if len(texts) < _FEW_TEXTS and 2 * sum(VARIABLE in words(text) for text in texts) >= len(texts):
+    if len(texts) < _FEW_TEXTS and have_variable_parts(texts):
         return False
     return shared_wording(texts) < 0.5
 
@@ -105,15 +115,17 @@ def _without_names(messages: set[Message]) -> dict[Message, Message]:
     return masked
 
 
-def _places(message: Message) -> Iterator[tuple[Message, int, int]]:
-    """Each short run of fixed words, the shortest first, with the three words around it on either side."""
-    padded = (START, START, *message, END, END)
+def _places(message: Message) -> Iterator[tuple[Any, int, int]]:
+    """Each short run of fixed words, the shortest first, with its place.
+
+    A place is all the words on one side of the run and one on the other. Two of them must be fixed.
+    """
+    padded = (START, *message, END)
+    n_fixed = [0, *accumulate(word not in (START, END, VARIABLE) for word in padded)]
     for length in range(1, min(_NAME_WORDS, len(message) - 2) + 1):
         for start in range(len(message) - length + 1):
             if VARIABLE not in message[start : (stop := start + length)]:
-                far_before, before = padded[start : start + 2]
-                after, far_after = padded[stop + 2 : stop + 4]
-                if start + (after != END) >= 2 and start:
-                    yield (far_before, before, "", after), start, stop
-                if len(message) - stop + (before != START) >= 2 and after != END:
-                    yield (before, "", after, far_after), start, stop
+                if start and n_fixed[stop + 2] - length >= 2:
+                    yield (padded[: start + 1], padded[stop + 1]), start, stop
+                if stop < len(message) and n_fixed[-1] - n_fixed[start] - length >= 2:
+                    yield (padded[start], padded[stop + 1 :]), start, stop

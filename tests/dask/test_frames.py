@@ -13,6 +13,7 @@ from benchmarks.data import N_VALUES, baskets, draw, planted
 from stream_mcdc import CAME, MCDC, MGCPL, InputError, MCDCWarning, load
 from stream_mcdc_connectors.dask import fit, label, partition
 from tests.dask.tables import as_frame, planted_frame, scattered, write_folder
+from tests.events import events
 from tests.texts import messages
 
 
@@ -187,3 +188,12 @@ def test_texts_and_nested_fields_are_read_as_on_one_machine(tmp_path):
             model = fit(MCDC(ignore=["meta.run"]), data)
             assert model.describe()["features"] == local.describe()["features"]
             assert label(model, data).compute()["cluster"].tolist() == local.labels_.tolist()
+
+
+@pytest.mark.filterwarnings("ignore:Left out as id-like")
+def test_entities_and_absent_fields_are_read_as_on_one_machine():
+    records, groups = events(5000)
+    frame = pd.json_normalize(records).drop(columns="team.paid")  # Dask would turn it into text
+    model = fit(MCDC(), scattered(frame))
+    assert model.describe() == MCDC().fit(frame).describe()
+    assert adjusted_rand_score(groups, model.predict(frame)) == 1

@@ -73,6 +73,7 @@ def kind_of(cells):
 def test_messages_are_found_and_prose_is_left_out(n):
     assert kind_of(messages(n)[0]) is Kind.TEXT
     assert kind_of(prose(n)) is Kind.ID
+    assert kind_of(messages(3)[0]) is Kind.TEXT
 
 
 @pytest.mark.parametrize(
@@ -98,6 +99,12 @@ def test_wording_makes_clusters_and_names_do_not(n_names, tmp_path):
     assert ari(groups, model.labels_) == 1
     new, groups = messages(200, 200, seed=1)
     assert ari(groups, model.predict({"message": new})) == 1
+
+
+def test_a_few_fixed_messages_make_clusters_when_little_else_varies():
+    texts = ["the disk is full", "lost the link to the database", "cache was rebuilt"] * 100
+    model = MCDC().fit({"level": ["error"] * 300, "message": texts})
+    assert ari(texts, model.labels_) == 1
 
 
 def test_lists_of_words_can_be_declared_text():

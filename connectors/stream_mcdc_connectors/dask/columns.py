@@ -2,19 +2,22 @@
 
 from collections.abc import Hashable
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stream_mcdc.encoding.builder import build_codebook, without_names
-from stream_mcdc.encoding.codebook import Codebook
+from stream_mcdc.encoding.codebook import PRESENT, Codebook
+from stream_mcdc.encoding.columns import Column
 from stream_mcdc.encoding.counts import ValueCounts
+from stream_mcdc.encoding.field_review import review_fields, rows_to_review
 from stream_mcdc.encoding.nesting import parents
 from stream_mcdc.encoding.schema import ColumnType, Kind, infer_all
 from stream_mcdc.encoding.settings import NAMING, Settings
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.dask.frequent import frequent_values
-from stream_mcdc_connectors.dask.shards import Reader, Shards, total
+from stream_mcdc_connectors.dask.shards import Reader, Shards, computed, total
 from stream_mcdc_connectors.dask.sketch import Sketch, by_column
 
 
@@ -31,7 +34,10 @@ class _Overview(NamedTuple):
 
 
 def learn_columns(shards: Shards, settings: Settings) -> Columns:
-    """One pass; two more for sets, texts, and columns that are no ids and overfill a sketch."""
+    """One pass, and a second for a sample of rows if there are gaps or entities.
+
+    Two more are for sets, texts, and columns that are no ids and overfill a sketch.
+    """
     ignore_case = settings.ignore_case
     if not any(parents(name) for setting in NAMING for name in getattr(settings, setting)):
         settings.check_names(shards.names)  # before the pass; a nested name is known only after it
@@ -42,16 +48,24 @@ def learn_columns(shards: Shards, settings: Settings) -> Columns:
     settings.check_names(dict.fromkeys(shards.names) | names)
     if not sum(sizes):
         raise InputError("The data has no rows to cluster.")
-    types = infer_all({name: sketch.summary(sum(sizes)) for name, sketch in sketches.items()}, settings)
+    summaries = {name: sketch.summary(sum(sizes)) for name, sketch in sketches.items()}
+    types = infer_all(summaries, settings)
+    rows = rows_to_review(types, summaries, sum(sizes), settings)
+    review = review_fields(
+        types, summaries, _sample(shards, sizes, rows, settings), np.ones(len(rows)), settings
+    )
+    types = dict(review.types)
     unlisted = {name: each for name, each in types.items() if _is_unlisted(each, sketches[name])}
     counts = {name: sketch.listed for name, sketch in sketches.items()}
     counts.update(frequent := frequent_values(shards, unlisted, settings))
     for name, sketch in sketches.items():
         if types[name].kind is Kind.NUMBER and sketch.share < 1:
             counts[name] = _with_texts(sketch.numbers, frequent.get(name))
+        elif types[name].kind is Kind.PRESENCE:
+            counts[name] = ValueCounts([PRESENT], np.array([sketch.n_cells]))
         elif types[name].kind is Kind.TEXT:
             counts[name] = without_names(counts[name], sketch.listed, ignore_case)
-    return Columns(*build_codebook(types, counts, sum(sizes), settings), sizes)
+    return Columns(*build_codebook(review, counts, sum(sizes), settings), sizes)
 
 
 def _sketch(piece: Any, read: Reader, settings: Settings) -> _Overview:
@@ -68,12 +82,29 @@ def _add_overviews(a: _Overview, b: _Overview, ignore_case: bool) -> _Overview:
     return _Overview(a.sizes + b.sizes, a.names | b.names, by_column(add, a.sketches, b.sketches))
 
 
+def _sample(shards: Shards, sizes: list[int], rows: np.ndarray, settings: Settings) -> dict[Hashable, Column]:
+    if not len(rows):
+        return {}
+    pieces = computed(shards.at_rows(partial(_records, read=shards.read, settings=settings), rows, sizes))
+    records = list(chain.from_iterable(pieces))
+    names = dict.fromkeys(chain.from_iterable(records))
+    return {name: Column([record.get(name) for record in records]) for name in names}
+
+
+def _records(piece: Any, read: Reader, settings: Settings) -> list[dict[Hashable, Any]]:
+    return read(piece, settings.ignore, settings.whole).records()
+
+
 def _is_unlisted(column: ColumnType, sketch: Sketch) -> bool:
     """Whether the codebook needs values that the sketch lacks."""
     if column.kind.has_items:
         return True
     has_texts = round(sketch.numbers.counts.sum()) < sketch.n_cells
-    return sketch.share < 1 and column.kind is not Kind.ID and (column.kind is not Kind.NUMBER or has_texts)
+    return (
+        sketch.share < 1
+        and column.kind not in (Kind.ID, Kind.PRESENCE)
+        and (column.kind is not Kind.NUMBER or has_texts)
+    )
 
 
 def _with_texts(numbers: ValueCounts, texts: ValueCounts | None) -> ValueCounts:

@@ -14,7 +14,7 @@ from stream_mcdc.batch.passes import PassResult, Plan, combine, in_blocks, one_o
 from stream_mcdc.core.tables import Rows
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.dask.columns import learn_columns
-from stream_mcdc_connectors.dask.shards import Encoder, Shards, call, check_unchanged, computed, total
+from stream_mcdc_connectors.dask.shards import Encoder, Shards, check_unchanged, computed, total
 
 
 def fit_shards(model: MGCPL, shards_without: Callable[[Collection[Hashable]], Shards]) -> None:
@@ -61,13 +61,7 @@ class _Scattered:
         """The very rows that one machine would draw, wherever the pieces begin and end."""
         rows = np.arange(self.n_rows) if self.n_rows <= size else rng.choice(self.n_rows, size, replace=False)
         rows.sort()
-        ends = np.cumsum(self._sizes)
-        shares = np.split(rows, rows.searchsorted(ends[:-1]))
-        tasks = [
-            call(partial(_draw, encode=self._encode, rows=own - (end - n), size=n), piece)
-            for piece, own, end, n in zip(self._shards.pieces, shares, ends, self._sizes, strict=True)
-            if len(own)
-        ]
+        tasks = self._shards.at_rows(self._encode, rows, self._sizes)
         return Rows(np.concatenate(computed(tasks)), np.ones(len(rows)))
 
     def combinations(self, columns: np.ndarray) -> Rows:
@@ -77,11 +71,6 @@ class _Scattered:
     def run_pass(self, plan: Plan) -> PassResult:
         visit = partial(_visit, encode=self._encode, plan=plan)
         return total(self._shards.each(visit, size=self._sizes), combine)
-
-
-def _draw(piece: Any, encode: Encoder, rows: np.ndarray, size: int) -> np.ndarray:
-    check_unchanged(len(piece) == size)
-    return encode(piece.take(rows))
 
 
 def _combinations(piece: Any, encode: Encoder, columns: np.ndarray) -> Rows:

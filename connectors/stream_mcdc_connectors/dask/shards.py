@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Container, Hashable, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
@@ -35,8 +36,24 @@ class Shards(NamedTuple):
             for j, piece in enumerate(self.pieces)
         ]
 
+    def at_rows(self, visit: Callable[..., Any], rows: np.ndarray, sizes: list[int]) -> list[Delayed]:
+        """Lazily `visit` these rising `rows` of the table, in pieces that have these `sizes`."""
+        ends = np.cumsum(sizes)
+        shares = np.split(rows, rows.searchsorted(ends[:-1]))
+        return [
+            call(partial(_draw, visit=visit, rows=own - (end - n), size=n), piece)
+            for piece, own, end, n in zip(self.pieces, shares, ends, sizes, strict=True)
+            if len(own)
+        ]
 
-class Encoder(NamedTuple):
+
+def _draw(piece: Any, visit: Callable[[Any], Any], rows: np.ndarray, size: int) -> Any:
+    check_unchanged(len(piece) == size)
+    return visit(piece.take(rows))
+
+
+@dataclass(frozen=True)
+class Encoder:
     """Turns a piece into codes."""
 
     read: Reader
