@@ -20,6 +20,7 @@ from stream_mcdc.encoding.schema import Kind
 
 MIN_CONTRAST = 0.05  # by how much a value's share must exceed its share elsewhere to set a cluster apart
 MOST_TRAITS = 3
+_UNDER_HALF = 0.5 - 1e-9  # rounding must not turn exactly half of the records into most
 _CLEAR_CONTRAST = 0.5  # a single value with this much comes before any range, as it is easier to read
 _MOST_CANDIDATES = 48  # single values that are considered for one cluster
 _MOST_ALTERNATIVES = 3  # values in "a or b or c"
@@ -95,7 +96,7 @@ def templates(book: Codebook, tables: np.ndarray) -> list[dict[int, Template]]:
         # Tokens with the same share are taken to be in the same messages, and so are lacking only once.
         shares = np.unique([round(token.share, 9) for token in tokens])[::-1]
         lacking = np.cumsum(1 - shares)
-        last = max(int((lacking < 0.5).sum()) - 1, 0)
+        last = max(int((lacking < _UNDER_HALF).sum()) - 1, 0)
         kept = [token for token in tokens if round(token.share, 9) >= shares[last]]
         if wording := text.template({book.values[token.codes[0]]: token.share for token in kept}):
             found[c][index] = Template(wording, float(1 - lacking[last]), max(each.contrast for each in kept))
@@ -132,7 +133,11 @@ class _Name:
         """Take the first traits that keep the name true of most records, or else the first with shares."""
         full = len(self.parts) + most
         for trait in traits:
-            if len(self.parts) < full and self._lacking + 1 - trait.share < 0.5 and self._take(trait, ""):
+            if (
+                len(self.parts) < full
+                and self._lacking + 1 - trait.share < _UNDER_HALF
+                and self._take(trait, "")
+            ):
                 self._lacking += 1 - trait.share
         if len(self.parts) + most == full:
             for trait in traits:

@@ -66,6 +66,11 @@ def test_a_value_of_a_minority_comes_with_its_share():
     ]
 
 
+def test_exactly_half_of_the_records_are_not_most():
+    table = {"a": [*"xxxxyw", *"z" * 6], "b": [*"qppppp", *"r" * 6]}
+    assert names_of(table, [0] * 6 + [1] * 6)[0] == "b: p"
+
+
 def test_numbers_are_named_by_a_range_and_a_missing_field_as_such():
     assert names_of({"age": list(range(10, 30)) * 5, "x": ["a"] * 100}, ([0] * 10 + [1] * 10) * 5) == [
         "age: 10 to 19",

@@ -39,7 +39,6 @@ def plot_levels(model: Any, *, level: int = 0, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     model : MCDC or StreamMCDC
-        A fitted `MCDC` or a `StreamMCDC`.
     level : int, optional
         The finest level to draw; 0 is the finest of all.
     ax : matplotlib.axes.Axes, optional

@@ -41,7 +41,6 @@ def plot_profiles(
     Parameters
     ----------
     model : MCDC or StreamMCDC
-        A fitted `MCDC` or a `StreamMCDC`.
     level : int, optional
         The level to draw; 0 is the finest. None draws the clusters that give the labels.
     features : column names, optional

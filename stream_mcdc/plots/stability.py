@@ -18,7 +18,6 @@ def plot_stability(model: Any, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     model : MCDC or StreamMCDC
-        A fitted `MCDC` or a `StreamMCDC`.
     ax : matplotlib.axes.Axes, optional
         Where to draw. None makes a figure.
 

@@ -22,8 +22,7 @@ def plot_timeline(model: Any, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    model : MCDC or StreamMCDC
-        A `StreamMCDC`.
+    model : StreamMCDC
     ax : matplotlib.axes.Axes, optional
         Where to draw. None makes a figure.
 

@@ -51,6 +51,11 @@ def test_a_column_that_was_added_later_does_not_hide_them(read):
     assert len(read(as_csv([[*row, "wave 1"] for row in (NAMES, QUESTIONS, IMPORT_IDS, *ANSWERS)]))) == 24
 
 
+def test_a_title_of_two_cells_is_no_part_of_the_header(read):
+    names = ["Start date", "Row id", "Unit price", "Units sold", "Units left"]
+    assert list(read(as_csv([["Report", "March", "", "", ""], names, *ANSWERS]))[0]) == names
+
+
 def test_a_header_longer_than_one_read_is_found_too(read, any_chunking):
     assert read(as_csv([NAMES, [q.replace(" ", "_") for q in QUESTIONS], IMPORT_IDS, *ANSWERS])) == RECORDS
 

@@ -117,7 +117,7 @@ def _usable(rows: "Batch", ignore: set[str], problems: "Problems") -> tuple["Bat
     def read(batch: "Batch") -> frames.Frame:
         return frames.read(batch.for_model(ignore), ignore)
 
-    read(rows[:0])  # Too many columns are no row's fault.
+    read(rows[:0])  # Raises an error about the columns here, so that no row is blamed for it.
     pieces = list(accepted(rows, read, problems)) if len(rows) else []
     if not pieces:
         raise problems.error("It has no rows to cluster.")

@@ -64,15 +64,22 @@ class Table:
     The keywords are those of `open_table`, and two that the commands pass: `named` are the fields that flags
     or a model refer to, and `saved` is how that model's data was read. The table closes `source`.
 
-    Attributes:
-        path: The file, or None for standard input.
-        is_pipe: Whether what is read cannot be read again.
-        format: "csv" (any delimiter), "jsonl", "json", "log", "parquet", "spss", "stata" or
-            "xlsx" (any workbook).
-        layout: The delimiter and the header, for "csv" and "xlsx".
-        part: The sheet, or the path that was given to the records.
-        has_mark: Whether the text began with a byte-order mark.
-        problems: Reports an error, a warning or a bad row under the input's name.
+    Attributes
+    ----------
+    path : Path or None
+        None for standard input.
+    is_pipe : bool
+        Whether what is read cannot be read again.
+    format : str
+        "csv" (any delimiter), "jsonl", "json", "log", "parquet", "spss", "stata" or "xlsx" (any workbook).
+    layout : Layout or None
+        The delimiter and the header, for "csv" and "xlsx".
+    part : str or None
+        The sheet, or the path that was given to the records.
+    has_mark : bool
+        Whether the text began with a byte-order mark.
+    problems : Problems
+        Reports an error, a warning or a bad row under the input's name.
     """
 
     def __init__(
@@ -226,7 +233,17 @@ class Table:
         return self._reader.empty_batch()
 
     def read_all(self, on_rows: Callable[[int], None] = lambda rows: None) -> Batch:
-        """All the remaining rows as one batch. `on_rows` hears of progress."""
+        """Read all the remaining rows.
+
+        Parameters
+        ----------
+        on_rows : callable, optional
+            Called with the number of rows in each batch that is read, to show progress.
+
+        Returns
+        -------
+        Batch
+        """
         batches = []
         for batch in self:
             batches.append(batch)

@@ -62,9 +62,9 @@ class Text:
         """The next piece; empty at the end. It grows to `wanted` characters while more keeps coming."""
         pieces = [self._ahead or self._decode()]
         self._ahead, size = "", len(pieces[0])
-        # A pipe holds little, so a huge record would otherwise be looked over again after every sip.
-        patience = IDLE_SECONDS if wanted > MAX_BLOCK_CHARS else 0.0
-        while size < wanted and self._source.ready(patience) and (piece := self._decode()):
+        # A pipe gives little at a time. Without a wait, a huge record is scanned again after each read.
+        timeout = IDLE_SECONDS if wanted > MAX_BLOCK_CHARS else 0.0
+        while size < wanted and self._source.ready(timeout) and (piece := self._decode()):
             pieces.append(piece)
             size += len(piece)
         return "".join(pieces)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 ARROW_AFTER_CHARS = 1 << 18
 # The same goes for the few lines that a live pipe brings at a time, and a call of pyarrow.
 ARROW_LEAST_LINES = 16
-# More would wait for the one thread that decodes and cleans.
+# More threads gain nothing, since one thread decodes and cleans what they parse.
 N_THREADS = 3
 
 Item = TypeVar("Item")
@@ -104,7 +104,7 @@ class DelimitedReader(GridReader):
         """Whether some row has nothing but filler and the names of its columns."""
         suspects = None
         for column, name in zip(columns, self._header or [""] * len(columns), strict=True):
-            if suspects is None:  # As in `_repeats_header`, which spares tidying every value.
+            if suspects is None:  # The first column gets a cheap test, as all its values are read.
                 odd = [cell.strip(" \ufeff") == name or quoting.is_filler([cell]) for cell in column.values]
                 suspects = np.flatnonzero(np.take(odd, column.index)) if any(odd) else np.arange(0)
             else:

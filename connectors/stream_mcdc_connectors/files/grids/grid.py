@@ -52,7 +52,7 @@ class GridReader(ABC):
         self._n_blank = 0
         self.keeps_blank_rows = False
         self.names = column_names(layout.header or [""] * layout.width)
-        for message, line in layout.doubts:
+        for message, line in layout.warnings:
             problems.warn(message, line)
         if renamed := [new for old, new in zip(self._header, self.names, strict=False) if old and old != new]:
             problems.warn(f"Some columns share a name; the later ones go by {listed(renamed)}.")

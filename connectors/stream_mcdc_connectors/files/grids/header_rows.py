@@ -22,13 +22,13 @@ def count_header_rows(rows: Sequence[Cells]) -> int:
         marks = [bool(_IMPORT_ID.match(cell)) for cell in row if not is_blank(cell)]
         if 2 * sum(marks) > len(marks):  # not all, since the user may have added columns
             return position
-    if len(rows) > 1 and (_holds_options(rows[0], rows[1]) or _holds_questions(rows[0], rows[1], rows[2:])):
+    if len(rows) > 1 and (holds_options(rows[0], rows[1]) or _holds_questions(rows[0], rows[1], rows[2:])):
         return 2
     return 1
 
 
-def _holds_options(first: Cells, second: Cells) -> bool:
-    """The first column holds the respondent's id, so only a header row has nothing there."""
+def holds_options(first: Cells, second: Cells) -> bool:
+    """Whether these are SurveyMonkey's two rows. A respondent's row would begin with an id."""
     is_marked = first[0].strip() == "Respondent ID" or (_NO_OPTION[1] in second and not is_blank(first[0]))
     return is_marked and is_blank(second[0])
 

@@ -6,7 +6,12 @@ from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from stream_mcdc_connectors.files.grids.header_rows import NUMBER, count_header_rows, joined_names
+from stream_mcdc_connectors.files.grids.header_rows import (
+    NUMBER,
+    count_header_rows,
+    holds_options,
+    joined_names,
+)
 from stream_mcdc_connectors.files.grids.quoting import QUOTE, QuoteError, is_blank, is_filler, split_record
 from stream_mcdc_connectors.files.problems import Problems
 
@@ -35,14 +40,14 @@ class Row(NamedTuple):
 
 @dataclass
 class Layout:
-    """`doubts` are warnings, each with its line. They are held back until the layout is final."""
+    """`warnings` each have their line, and are held back until the layout is final."""
 
     delimiter: str
     header: list[str] | None
     width: int
     first_data_line: int
     n_sampled: int  # rows of data that it was found from
-    doubts: list[tuple[str, int]] = field(default_factory=list)
+    warnings: list[tuple[str, int]] = field(default_factory=list)
 
 
 def parse_delimiter(text: str, problems: Problems) -> str:
@@ -63,11 +68,11 @@ def find_layout(
     start = max((header_line or 1) - 1, 0)
     if lines and (hint := _EXCEL_HINT.fullmatch(lines[0])) and hint[1] != QUOTE:
         delimiter, start = delimiter or hint[1], max(start, 1)
-    doubts: list[tuple[str, int]] = []
-    delimiter = delimiter or _find_delimiter(lines, start, problems, doubts)
+    warnings: list[tuple[str, int]] = []
+    delimiter = delimiter or _find_delimiter(lines, start, problems, warnings)
     rows = _sample_rows(lines, start, delimiter)
     layout = layout_of_rows(rows, delimiter, header_line, header_rows, problems) if rows else None
-    return layout and replace(layout, doubts=doubts + layout.doubts)
+    return layout and replace(layout, warnings=warnings + layout.warnings)
 
 
 def no_rows(header_line: int | None, problems: Problems) -> Exception:
@@ -80,20 +85,18 @@ def layout_of_rows(
     rows: list[Row], delimiter: str, header_line: int | None, header_rows: int | None, problems: Problems
 ) -> Layout:
     """From the first rows that hold anything. With `header_line`, they begin at that line."""
-    doubts: list[tuple[str, int]] = []
+    warnings: list[tuple[str, int]] = []
     if (widest := max(len(row.cells) for row in rows)) > MAX_COLUMNS:
         raise problems.error(f"A row has {widest:,} cells, and the limit is {MAX_COLUMNS:,}.")
     if header_line == NO_HEADER:
-        return Layout(delimiter, None, len(rows[0].cells), rows[0].line, len(rows), doubts)
+        return Layout(delimiter, None, len(rows[0].cells), rows[0].line, len(rows), warnings)
 
     position = _find_header(rows) if header_line is None else 0
     cells = [row.cells for row in rows]
-    if (
-        position
-        and (header_rows or count_header_rows(cells[position - 1 :])) > 1
-        and len(cells[position - 1]) == len(cells[position])
-    ):
-        position -= rows[position - 1].n_filled > 1  # questions above their options are sparse, like a title
+    if position and rows[position - 1].n_filled > 1:
+        # Questions above their options leave most cells empty, and so look like a title.
+        spans_options = header_rows not in (None, 1) and is_blank(cells[position][0])
+        position -= spans_options or holds_options(cells[position - 1], cells[position])
     n_rows = (
         _n_filled_among(rows[position:], header_rows) if header_rows else count_header_rows(cells[position:])
     )
@@ -101,21 +104,21 @@ def layout_of_rows(
     header = heading[0]._replace(cells=joined_names([row.cells for row in heading]))
     if n_rows > 1 and header_rows is None:
         message = f"Taking {n_rows} rows from here as the header. If wrong, pass --header-rows."
-        doubts.append((message, header.line))
+        warnings.append((message, header.line))
     if position:
-        doubts.append(
+        warnings.append(
             (
                 "Taking this as the header, and skipping the title above it. If wrong, pass --header-line.",
                 header.line,
             )
         )
     if header_line is None and _looks_like_data(header, data):
-        doubts.append(
+        warnings.append(
             ("The header looks like data. If there is no header, pass --header-line 0.", header.line)
         )
     names = _without_trailing_separators(header, data)
     if header_rows is None and data and _looks_like_units(data[0], data[1:]):
-        doubts.append(
+        warnings.append(
             (
                 "This looks like a row of units, but is read as data. If wrong, pass --header-rows 2.",
                 data[0].line,
@@ -125,8 +128,8 @@ def layout_of_rows(
         message = (
             "This looks like part of the header, but is read as data. If it is not data, pass --header-rows."
         )
-        doubts.append((message, data[0].line))
-    return Layout(delimiter, names, len(names), heading[-1].line + heading[-1].n_lines, len(data), doubts)
+        warnings.append((message, data[0].line))
+    return Layout(delimiter, names, len(names), heading[-1].line + heading[-1].n_lines, len(data), warnings)
 
 
 def _n_filled_among(rows: list[Row], n_first: int) -> int:
@@ -159,7 +162,7 @@ def _usual_width(rows: list[Row]) -> tuple[int, int]:
     return width, count
 
 
-def _find_delimiter(lines: list[str], start: int, problems: Problems, doubts: list[tuple[str, int]]) -> str:
+def _find_delimiter(lines: list[str], start: int, problems: Problems, warnings: list[tuple[str, int]]) -> str:
     """The delimiter that gives the most rows one width, and then the most columns."""
     scores: dict[str, tuple[bool, int, int]] = {}
     first_line = start + 1
@@ -179,7 +182,7 @@ def _find_delimiter(lines: list[str], start: int, problems: Problems, doubts: li
         return "\t"
     if rank[rival] == rank[best]:
         raise problems.error(f"Both {best!r} and {rival!r} could separate the cells. Pass --delimiter.")
-    doubts.append(
+    warnings.append(
         (
             f"Splitting cells at {best!r}, though {rival!r} would also do. If wrong, pass --delimiter.",
             first_line,

@@ -72,7 +72,7 @@ class NumberReader:
         elif "," in text and (proof := _PROOF["comma"].search(text)):
             self._marks[name] = "comma"
             if self._delimiter == ",":
-                self._doubt(name, proof[0], "comma")
+                self._warn_of_guess(name, proof[0], "comma")
         elif _PROOF["point"].search(text):
             self._marks[name] = "point"
 
@@ -82,12 +82,12 @@ class NumberReader:
             return {}
         if not (self._given or any(shown)) and "," in text and (unsure := _AMBIGUOUS.search(text)):
             mark = "comma" if self._delimiter == ";" else "point"
-            self._doubt(name, unsure[0], mark)
+            self._warn_of_guess(name, unsure[0], mark)
         if mark == "point" and not any(separator in text for separator in "," + _SPACES):
             return {}
         return {number: number.translate(_PLAIN[mark]) for number in _SPELLED[mark].findall(text)}
 
-    def _doubt(self, name: str, value: str, mark: Mark) -> None:
+    def _warn_of_guess(self, name: str, value: str, mark: Mark) -> None:
         if not self._warned:
             self._warned = True
             other = "point" if mark == "comma" else "comma"

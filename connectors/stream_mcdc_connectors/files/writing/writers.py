@@ -57,7 +57,15 @@ class Writer:
         self.names += names
 
     def write(self, batch: Batch, *new_columns: Iterable[Any]) -> None:
-        """Write a batch as it was read, followed by one value a row for each new column."""
+        """Write a batch as it was read, followed by the new columns.
+
+        Parameters
+        ----------
+        batch : Batch
+            Rows of the table that the writer was opened for.
+        *new_columns : iterable
+            One for each of the new names, with a value for each row.
+        """
         columns = [column if isinstance(column, np.ndarray) else _listed(column) for column in new_columns]
         if len(columns) != len(self.names) or any(len(column) != len(batch) for column in columns):
             raise ValueError("Each new column needs one value for each row of the batch.")
