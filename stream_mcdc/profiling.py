@@ -13,7 +13,7 @@ from stream_mcdc.encoding.columns import Column
 from stream_mcdc.encoding.counts import ValueCounts, merged
 from stream_mcdc.encoding.nesting import AllBut
 from stream_mcdc.encoding.quantities import as_floats, commonest_unit
-from stream_mcdc.encoding.schema import MAJORITY, ColumnType, Kind, Summary, infer
+from stream_mcdc.encoding.schema import FEW_VALUES, MAJORITY, ColumnType, Kind, Summary, infer
 from stream_mcdc.encoding.settings import Settings
 from stream_mcdc.encoding.values import key_of, order
 from stream_mcdc.errors import InputError
@@ -80,13 +80,15 @@ def profile(
             yield Line(book.pool, "share", name, _ratio(counts[has].sum(axis=0), sizes))
             continue
         type_ = feature.type if feature else _type_of_unused(name, column, frame.n_rows, settings)
-        if type_.kind in (Kind.CATEGORY, Kind.ORDERED, Kind.ITEM, Kind.NUMBER, Kind.SET):
+        if type_.kind is Kind.ID:
+            continue
+        if type_.kind not in (Kind.TEXT, Kind.PRESENCE) or len(set(values)) <= FEW_VALUES:
             yield from _averages(name, type_, values, counts)
             for value, total in _totals(book, feature, type_, values, counts):
                 yield Line(name, "share", value, _ratio(total, sizes))
-            missing = sizes - counts[[value is not None for value in values]].sum(axis=0)
-            if missing[0] > 1e-9 * sizes[0]:
-                yield Line(name, "missing", None, _ratio(np.maximum(missing, 0), sizes))
+        missing = sizes - counts[[value is not None for value in values]].sum(axis=0)
+        if missing[0] > 1e-9 * sizes[0]:
+            yield Line(name, "missing", None, _ratio(np.maximum(missing, 0), sizes))
 
 
 def as_table(X: Any, lines: list[Line]) -> Any:

@@ -107,3 +107,11 @@ def test_the_columns_of_a_sparse_matrix_are_items():
     model = MCDC(2).fit(sparse.csr_matrix(has))
     table = model.profile(sparse.csr_matrix(has))
     assert figures(table, "items", "share", "7") == by_pandas(pd.Series(has[:, 7]), model.labels_)
+
+
+def test_a_column_of_messages_gives_how_often_it_is_missing(customers):
+    table = customers.assign(note=[f"order {i} was late" if i % 4 else None for i in range(600)])
+    profile = MCDC(3, text=["note"]).fit(table).profile(table)
+    assert profile.loc[profile.column == "note", ["statistic", "all"]].to_numpy().tolist() == [
+        ["missing", 0.25]
+    ]
