@@ -51,6 +51,34 @@ def cloud_fleet(seed: int) -> tuple[list[Report], list[list[str]]]:
     return [kubernetes.to_report(node) for node in nodes], pools
 
 
+def busy_and_idle(
+    rng: random.Random,
+    size: int,
+    n_idle: int = 0,
+    *,
+    is_slow: bool = False,
+    noise: float = 0.01,
+    least_load: int = 90,
+) -> list[Report]:
+    """GPU twins, of which the last `n_idle` are idle. With `is_slow`, the clock of g00 is 30% down.
+
+    Temperature and power rise with the load. `noise` is the standard deviation of a busy clock, as a share.
+    """
+    reports = []
+    for index in range(size):
+        load = rng.randint(0, 2) if index >= size - n_idle else rng.randint(least_load, 100)
+        clock = 210 if load < 3 else rng.gauss(1400, 1400 * noise) * (0.7 if is_slow and not index else 1)
+        readings = {
+            "gpu_util": load,
+            "clock_mhz": round(clock),
+            "temp_c": round(rng.gauss(32 + 0.38 * load, 2.5)),
+            "power_watts": round(rng.gauss(1, 0.03) * (55 + 3.3 * load)),
+            "gpu_mem_used_gib": 0 if load < 3 else rng.choice([20, 76, 76, 76, 76, 76]),
+        }
+        reports.append(Report(f"g{index:02}", {"gpu_count": 8, "gpu_model": "A100", "cpus": 96} | readings))
+    return reports
+
+
 def readings_of_twins(rng: random.Random, slow: str | None = None) -> list[Report]:
     """A report from 16 GPU nodes and 24 CPU nodes. The `slow` one's clock is 30% down, to the CPU nodes'."""
     gpu = {"gpu_count": 8, "gpu_model": "A100", "cpus": 96, "memory_gib": 1007}

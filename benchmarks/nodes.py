@@ -11,17 +11,18 @@ import tempfile
 import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable
+from itertools import product
 from pathlib import Path
 
 from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.data import data_folder
-from benchmarks.fleets import INSTANCES, cloud_fleet, cloud_node, readings_of_twins
+from benchmarks.fleets import INSTANCES, busy_and_idle, cloud_fleet, cloud_node, readings_of_twins
 from stream_mcdc import MCDCWarning
 from stream_mcdc_connectors.nodes import Fleet, Report, read_nodes
 
 GIVEAWAYS = ("site", "class")
-N_FLEETS, N_ROUNDS, N_LARGE = 40, 20, 20_000
+N_FLEETS, N_ROUNDS, N_LARGE, N_TRIALS = 40, 20, 20_000, 200
 
 
 def prefix(report: Report) -> str:
@@ -105,17 +106,50 @@ def generated() -> None:
     print(f"| Moves of the other nodes in those rounds, in all | {false_moves} |")
 
 
+def slow_nodes() -> None:
+    print(f"\n| Twins | Idle | Load of the busy | Clock noise | Slow node found, of {N_TRIALS} ", end="")
+    print(f"| False alarms in {N_TRIALS} healthy fleets |\n|--:|--:|---|--:|--:|--:|")
+    cases = [(16, 0, 90, 1), (16, 8, 90, 1), (8, 4, 90, 1), (64, 32, 90, 1), (16, 8, 30, 1), (8, 4, 30, 1)]
+    for size, n_idle, least, noise in (*cases, (16, 8, 90, 3), (16, 8, 90, 5), (8, 4, 90, 5)):
+        odd: dict[bool, list[set[str]]] = {True: [], False: []}
+        for seed, is_slow in product(range(N_TRIALS), odd):
+            how = {"is_slow": is_slow, "noise": noise / 100, "least_load": least}
+            fleet = Fleet.from_inventory(busy_and_idle(random.Random(seed), size, n_idle, **how))
+            odd[is_slow].append({each.node for each in fleet.check()})
+        found, alarms = sum("g00" in nodes for nodes in odd[True]), sum(map(bool, odd[False]))
+        print(f"| {size} | {n_idle} | {least} to 100% | {noise}% | {found} | {alarms} |")
+
+
+def with_faults(reports: list[Report]) -> tuple[list[Report], list[str]]:
+    """From half time on, the GPU of one pod is dead, and that of another is stuck at full load."""
+    dead, stuck = (node for node, _ in Counter(report.node for report in reports).most_common(2))
+    faults = {dead: {"gpu_util_pct": 0, "gpu_mem_gib": 0}, stuck: {"gpu_util_pct": 100}}
+    half = len(reports) // 2
+    late = [each._replace(features=each.features | faults.get(each.node, {})) for each in reports[half:]]
+    return reports[:half] + late, [dead, stuck]
+
+
 def telemetry(path: Path) -> None:
     reports = list(read_nodes(path, time="t_seconds"))
+    faulty, planted = with_faults(reports)
     n_pods = len({report.node for report in reports})
-    print(f"\n| Alibaba telemetry, {len(reports):,} reports of {n_pods} pods ", end="")
-    print("| Groups at the end | Moves per pod | Most moves of a pod | Renames |\n|---|--:|--:|--:|--:|")
-    for name, settings in (("No damping (`--settle 1`)", {"settle": 1}), ("Default damping", {})):
-        fleet = Fleet(**settings)
-        changes = fleet.update(reports)
-        moves = Counter(change.node for change in changes if change.kind == "move")
-        renames, most = sum(change.kind == "rename" for change in changes), max(moves.values(), default=0)
-        print(f"| {name} | {len(fleet.groups())} | {moves.total() / n_pods:.1f} | {most} | {renames} |")
+    print(f"\n| Alibaba telemetry, {len(reports):,} reports of {n_pods} pods | Pods found unhealthy ", end="")
+    print("| Changes of health | Changes of name | Planted faults found |\n|---|--:|--:|--:|---|")
+    for numeric in (None, ["gpu_mem_gib"], ["gpu_mem_gib", "gpu_util_pct"]):
+        settings = {"health_label": True, "numeric": numeric} if numeric else {}
+        changes = Fleet(**settings).update(reports)
+        kinds = Counter(change.kind for change in changes)
+        pods = {
+            each.node
+            for each in changes
+            if each.kind == "unhealthy" or re.search("-(under|over)-", each.name)
+        }
+        (fleet := Fleet(**settings)).update(faulty)
+        odd = {each.node for each in fleet.check()}
+        found = [name for name, node in zip(("dead", "stuck"), planted, strict=True) if node in odd]
+        flags = f"`--health-label --numeric {','.join(numeric)}`" if numeric else "Default"
+        of_health, of_name = kinds["healthy"] + kinds["unhealthy"], kinds["move"] + kinds["rename"]
+        print(f"| {flags} | {len(pods)} | {of_health} | {of_name} | {', '.join(found) or 'none'} |")
 
 
 def seconds(*arguments: object) -> float:
@@ -149,6 +183,7 @@ def main() -> None:
     folder = data_folder() / "nodes"
     inventories(folder)
     generated()
+    slow_nodes()
     telemetry(folder / "alibaba_genai2026_telemetry.csv")
     speed()
 

@@ -14,7 +14,16 @@ PUBLIC = {
     "report": ["render_report"],
     "dask": ["fit", "label", "partition"],
     "kafka": ["Connector", "KafkaConnectorError", "Summary"],
-    "nodes": ["Change", "Fleet", "Group", "Report", "Selection", "SelectionError", "read_nodes"],
+    "nodes": [
+        "Change",
+        "Difference",
+        "Fleet",
+        "Group",
+        "Report",
+        "Selection",
+        "SelectionError",
+        "read_nodes",
+    ],
 }
 
 

@@ -151,3 +151,23 @@ def mixed_cluster():
     }
     nodes |= {f"c{i}": cpu | {"memory": 261_000 if i < 10 else 261_200} for i in range(12)}
     return "".join(scontrol_node(name, **node) for name, node in nodes.items())
+
+
+def plain_node(name, *, labels=None, capacity=None, allocatable=None, info=None, spec=None):
+    """A Node of 16 CPUs and 64 GiB, on which no add-on runs."""
+    resources = {"cpu": "16", "memory": "63Gi", "ephemeral-storage": "100Gi", "pods": "110"} | (
+        capacity or {}
+    )
+    software = {"kernelVersion": "6.8.0", "kubeletVersion": "v1.33.1", "operatingSystem": "linux"}
+    return {
+        "apiVersion": "v1",
+        "kind": "Node",
+        "metadata": {"name": name, "labels": labels or {}},
+        "spec": spec or {},
+        "status": {
+            "capacity": resources,
+            "allocatable": resources | (allocatable or {}),
+            "conditions": [{"type": "Ready", "status": "True"}],
+            "nodeInfo": {"architecture": "amd64"} | software | (info or {}),
+        },
+    }

@@ -229,7 +229,7 @@ def test_restarts_change_nothing(tmp_path):
     ("damage", "cause"),
     [
         (lambda nodes: None, "no nodes"),
-        (lambda nodes: nodes | {"format": 3}, "Upgrade"),
+        (lambda nodes: nodes | {"format": 99}, "Upgrade"),
         (lambda nodes: nodes | {"settle": "3"}, "damaged"),
         (lambda nodes: nodes | {"groups": {}}, "no valid name"),
         (

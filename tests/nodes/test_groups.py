@@ -160,7 +160,8 @@ def test_values_tell_facts_from_readings(names):
         Report(f"n{i}", dict(zip(names, row, strict=True))) for i, row in enumerate(rows)
     )
     assert [len(group.nodes) for group in fleet.groups()] == [30, 20, 9, 1]
-    assert group_lines(fleet, fleet.groups())[-1] == f"Clustered by the readings {', '.join(names[3:])}."
+    assert group_lines(fleet, fleet.groups())[-2] == f"Grouped by {', '.join(names[:3])}."
+    assert group_lines(fleet, fleet.groups())[-1].endswith(f" {', '.join(names[3:])}.")
 
 
 def test_a_fact_that_keeps_changing_turns_out_to_be_a_reading():
@@ -177,7 +178,7 @@ def test_readings_are_clustered_within_a_class_and_the_next_level_is_the_hardwar
     def report(kind, index):
         level = 90 if kind == "train" and index % 2 else 10
         return Report(
-            f"{kind}{index}", KINDS[kind] | {name: rng.gauss(level, 2) for name in ("load", "temp", "fan")}
+            f"{kind}{index}", KINDS[kind] | {name: rng.gauss(level, 2) for name in ("watts", "temp", "fan")}
         )
 
     fleet = Fleet.from_inventory(report(kind, index) for kind in KINDS for index in range(400))

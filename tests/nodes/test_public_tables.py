@@ -34,9 +34,13 @@ def test_the_alibaba_inventorys_id_needs_no_flag(cli, data):
     assert "the same in every feature" in chosen.err
 
 
-def test_damping_calms_the_alibaba_telemetry(data):
+def test_the_load_of_the_alibaba_pods_changes_no_label(data):
     reports = list(read_nodes(data / "nodes" / "alibaba_genai2026_telemetry.csv", time="t_seconds"))[:15_000]
-    undamped, damped = (
-        sum(change.kind == "move" for change in Fleet(settle=settle).update(reports)) for settle in (1, 3)
-    )
-    assert 0 < 4 * damped < undamped
+    assert {change.kind for change in Fleet().update(reports)} <= {"join", "expire"}
+
+
+def test_check_finds_the_incomplete_nodes_of_grid5000(data):
+    fleet = Fleet.from_inventory(read_nodes(data / "nodes" / "grid5000_nodes.csv"), ignore=GIVEAWAYS)
+    found = {each.field: (each.value, each.usual) for each in fleet.check()}
+    assert (found["gpu_count"], found["ram_gib"]) == ((3, 4), (176, 192))
+    assert len(fleet.check()) < 10

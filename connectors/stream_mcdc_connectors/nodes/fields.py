@@ -107,7 +107,7 @@ class Fields:
         self.declared += named("sets")
         self.kept_apart, self.categorical = Names(whole), Names(named("categorical"))
         self.readings = Names(named("numeric", "bins"))
-        self._ignored, self._declared, self._sets = Names(ignore), Names(self.declared), Names(named("sets"))
+        self.ignored, self._declared, self._sets = Names(ignore), Names(self.declared), Names(named("sets"))
         self._as_set = functools.lru_cache(_REMEMBERED)(_as_set)
         self.hardware_in = functools.lru_cache(_REMEMBERED)(self._hardware_in)
 
@@ -128,7 +128,7 @@ class Fields:
             is_own = (
                 meaning in (Meaning.OWN, Meaning.PLACE) or value == report.node or _is_own_value(name, value)
             )
-            if name in self._ignored or (is_own and meaning not in HARDWARE and name not in self._declared):
+            if name in self.ignored or (is_own and meaning not in HARDWARE and name not in self._declared):
                 tags[name] = value
             elif (
                 meaning is Meaning.FEATURE_LIST or name in self._sets or isinstance(value, tuple | frozenset)

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from datetime import datetime
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+from stream_mcdc.encoding import quantities
 from stream_mcdc.encoding.values import is_quantity, key_of, short
 from stream_mcdc.errors import InputError
 
@@ -14,11 +14,25 @@ PREFIX = "mcdc"
 GIB = 2**30
 
 # Tags by which the readers tell a fleet what a report has no attribute for.
-SOURCE = f"{PREFIX}.source"  # "kubernetes", "scontrol" or "sinfo"
+SOURCE = f"{PREFIX}.source"  # "kubernetes", "scontrol", "sinfo", "pbsnodes" or PROMETHEUS
+PROMETHEUS = "prometheus"
+ADDRESSES = "addresses"  # the other names and the addresses by which an exporter may know the node
+DEVICE = "device."  # before the name of a reading: which of the node's devices it is from
+INSTALLED_GPUS = "installed_gpus"  # how many cards a node should have, if it offers fewer
 DELETED = f"{PREFIX}.deleted"
 OBSTACLES = "unavailable"  # the states, conditions and taints that keep a job off the node
+# What an exporter counts of a node's parts. A node that has less than its twins lacks one.
+PART_COUNTS = frozenset(
+    {"seen_gpus", "seen_memory_gib", "pcie_lanes", "ib_links", "ib_gbps", "ethernet_gbps"}
+)
 EXACT = "exact."  # before the name of a size, whose feature is rounded
 FREE = {"cpus": "free_cpus", "memory_gib": "free_memory_gib", "gpu_count": "free_gpus"}
+
+# The facts that Kubernetes knows only from labels, which add-ons set some time after a node has joined.
+DISCOVERED = frozenset(
+    {"gpu_model", "gpu_vendor", "gpu_family", "gpu_memory_gib", "cpu_model", "cpu_vendor", "smt"}
+    | {"cpu_flags", "memory_flags", "network_flags", "pci_devices", "storage_flags"}
+)
 
 # As seconds this is the year 5138, so a larger number counts in thousandths, millionths or billionths.
 _MOST_SECONDS = 1e11
@@ -29,12 +43,23 @@ Record = dict[str, Any]
 class Report(NamedTuple):
     """One node at one moment.
 
-    Attributes:
-        node: Its id.
-        features: What it is grouped by.
-        time: In seconds; None is the moment of arrival.
-        available: Whether it may be selected; a node that is down or drained is still grouped.
-        tags: More fields to select by, which do not affect its group.
+    Attributes
+    ----------
+    node : str
+        The node's name.
+    features : mapping
+        Its hardware, which it is grouped by, and its readings.
+    time : float or None
+        Seconds since 1970. None is the moment of arrival.
+    available : bool
+        Whether it may be selected. A node that is down or drained is still grouped.
+    tags : mapping
+        More fields to select by, which do not affect its group.
+
+    Examples
+    --------
+    >>> Report("gpu07", {"gpu_model": "A100", "gpu_count": 8}, tags={"rack": "r3"}).available
+    True
     """
 
     node: str
@@ -46,6 +71,10 @@ class Report(NamedTuple):
 
 def is_ours(feature: str) -> bool:
     return feature.startswith(f"{PREFIX}-")
+
+
+def is_from_scheduler(tags: Mapping[str, Any]) -> bool:
+    return tags.get(SOURCE) not in (None, PROMETHEUS)
 
 
 def as_number(value: Any) -> float | None:
@@ -109,11 +138,6 @@ def as_seconds(value: Any) -> float:
     >>> as_seconds("171"), as_seconds(1_700_000_000_500), as_seconds("1970-01-01T00:01:00Z")
     (171.0, 1700000000.5, 60.0)
     """
-    if (seconds := as_number(value)) is not None:
-        while abs(seconds) >= _MOST_SECONDS:
-            seconds /= 1000
-        return seconds
-    try:
-        return (value if isinstance(value, datetime) else datetime.fromisoformat(value)).timestamp()
-    except (TypeError, ValueError, OverflowError, OSError):
-        raise InputError(f"The time {short(value)} is neither seconds nor an ISO 8601 date.") from None
+    if math.isnan(seconds := quantities.as_seconds(value)):
+        raise InputError(f"The time {short(value)} is neither seconds nor an ISO 8601 date.")
+    return seconds

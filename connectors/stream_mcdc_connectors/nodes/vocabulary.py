@@ -19,6 +19,7 @@ class Meaning(Enum):
     PROCESSOR = auto()
     ARCHITECTURE = auto()
     MEMORY = auto()
+    SYSTEM = auto()  # an operating system other than Linux
     INSTANCE_TYPE = auto()
     MODEL = auto()  # of the server or, in some inventories, of the GPU
     FEATURE_LIST = auto()
@@ -79,7 +80,11 @@ _EQUIPMENT = _set(
     "disk disks storage ssd nvme net network nic eth ethernet ib infiniband interconnect fabric rdma pci "
     "cpu processor gpu memory ram smt vendor manufacturer model type kind class platform generation"
 )
-_VERSION = _set("version firmware bios driver kernel release revision")
+_VERSION = _set("version firmware fw bios vbios microcode driver kernel kubelet ofed release revision")
+_ACCELERATOR_RESOURCE = re.compile(r"v?gpu|v?cuda|(?<![a-z])(?:[tni]pu|mlu|[dg]cu|fpga|ascend)|^nvidia")
+_DEVICE = re.compile(
+    r"rdma|infiniband|hca|roce|sriov|mlnx|mellanox|(?<![a-z])(?:ib|efa|nic|qat|sgx)(?![a-z])"
+)
 
 
 @functools.lru_cache(_REMEMBERED)
@@ -93,6 +98,21 @@ def words_of(name: str) -> tuple[str, ...]:
 
 def is_version(name: str) -> bool:
     return not _VERSION.isdisjoint(words_of(name))
+
+
+def accelerator_in(resource: str) -> str:
+    """The word by which the name of a Kubernetes resource shows an accelerator, or "".
+
+    >>> [accelerator_in(name) for name in ("tencent.com/vcuda-core", "aliyun.com/gpu-mem", "rdma/hca")]
+    ['vcuda', 'gpu', '']
+    """
+    found = _ACCELERATOR_RESOURCE.search(resource.lower()) if "/" in resource else None
+    return found[0] if found else ""
+
+
+def is_device(resource: str) -> bool:
+    """Whether the name of a Kubernetes resource shows an accelerator or a network card."""
+    return bool(accelerator_in(resource) or _DEVICE.search(resource.lower()))
 
 
 @functools.lru_cache(_REMEMBERED)
@@ -132,6 +152,8 @@ def _hardware(about: frozenset[str]) -> Meaning | None:
         return Meaning.CPU_COUNT if about <= _CPU else Meaning.MEMORY
     if about - {"active", "avail", "available"} in ({"features"}, {"tags"}):
         return Meaning.FEATURE_LIST
+    if about == {"os", "family"}:
+        return Meaning.SYSTEM
     if about & _ARCHITECTURE and about <= _ARCHITECTURE | _CPU:
         return Meaning.ARCHITECTURE
     if about - _CPU <= _MAKE | {"vendor", "family", "microarch"} and about & {

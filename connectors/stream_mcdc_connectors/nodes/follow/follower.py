@@ -2,13 +2,14 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
+from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.problems import warn
-from stream_mcdc_connectors.nodes.fleet import Fleet
-from stream_mcdc_connectors.nodes.reports import Report
+from stream_mcdc_connectors.nodes.fleet import NO_COMPLETE_LIST, Fleet
+from stream_mcdc_connectors.nodes.reports import Report, is_from_scheduler
 from stream_mcdc_connectors.nodes.sources.inputs import Input
 from stream_mcdc_connectors.nodes.sources.rows import Rows
 from stream_mcdc_connectors.nodes.tracking.members import Change
@@ -34,27 +35,31 @@ class Follower:
         guard: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> None:
         self.fleet, self.tracker, self.rows = fleet, fleet._tracker, rows
-        self._announce, self._path, self._guard = announce, path, guard
+        self.announce, self._path, self._guard = announce, path, guard
         self.n_reports = self.n_changes = 0
         self._reported: dict[str, None] = {}
         self._began = time.time()
         self._arrived = self._saved = self._none_waited = time.monotonic()
-        self._is_timed = self._is_unsaved = self._is_torn = False
+        self._is_timed = self._is_unsaved = self._is_half_changed = False
 
     @contextmanager
     def changing(self, *, surely: bool = True) -> Iterator[None]:
         """What happens inside is saved whole, after it has been announced, or not at all."""
         with self._guard():
-            self._is_torn = True
+            self._is_half_changed = True
             yield
             changes, reported = self.tracker.collect(), []
             if not self.tracker.state.must_regroup:
                 reported = [node for node in self._reported if node not in self.tracker.newcomers]
                 self._reported = {node: None for node in self._reported if node in self.tracker.newcomers}
             if changes or reported:
-                self._announce(changes, reported)
+                self.announce(changes, reported)
+            # A node that still waits for its group may be the next to bear a name.
+            for name in () if self.tracker.newcomers else self.tracker.groups.lost_names():
+                warn(f"No node has the name {name} any more, so a job that asks for it will wait.")
+            self.tracker.joiner.warn_of_unmatched()
             self.n_changes += len(changes)
-            self._is_torn, self._is_unsaved = False, self._is_unsaved or surely or bool(changes)
+            self._is_half_changed, self._is_unsaved = False, self._is_unsaved or surely or bool(changes)
 
     def take(self, reports: list[Report], *, in_order: bool) -> None:
         """Call it inside `changing`."""
@@ -63,7 +68,8 @@ class Follower:
         state, had_newcomers = self.tracker.state, bool(self.tracker.newcomers or self._reported)
         state.id_column, state.time_column = self.rows.id, self.rows.time
         self.tracker.take(reports, in_order=in_order)
-        self._reported |= dict.fromkeys(report.node for report in reports)
+        # Only a scheduler's own report shows a node's labels.
+        self._reported |= {report.node: None for report in reports if is_from_scheduler(report.tags)}
         for message in () if self.n_reports or not state.members else self.fleet._mistyped():
             warn(f"{message} Going on, as later reports may have it.")
         self.n_reports += len(reports)
@@ -101,13 +107,17 @@ class Follower:
         self.save()
 
     def save(self) -> None:
-        if self._path and self._is_unsaved and not self._is_torn:
+        if self._path and self._is_unsaved and not self._is_half_changed:
             with self._guard():
                 self.fleet.save(self._path)
             self._is_unsaved, self._saved = False, time.monotonic()
 
-    def follow_file(self, source: Input) -> None:
-        """A file is saved only if all went well, as it can be mended and run again. A pipe cannot."""
+    def follow_file(self, source: Input, *, complete: bool = False, readings: Sequence[Report] = ()) -> None:
+        """A file is saved only if all went well, as it can be corrected and run again. A pipe cannot.
+
+        If the input is `complete`, the nodes that it lacks are dropped at its end. `readings` come last.
+        """
+        listed: set[str] = set()
         if source.is_pipe:
             source.on_idle = lambda: self.tick(self.now())
         try:
@@ -116,6 +126,13 @@ class Follower:
                     self.take(reports, in_order=True)
                 if source.on_idle:
                     source.on_idle()
+                listed.update(report.node for report in reports if complete)
+            if complete and not listed:
+                raise InputError(NO_COMPLETE_LIST)
+            with self.changing():
+                if complete:
+                    self.tracker.keep_only(listed)
+                self.take(list(readings), in_order=True)
             self.finish()
         finally:
             if source.is_pipe:

@@ -14,11 +14,15 @@ from stream_mcdc_connectors.state import model_file
 
 
 def resume(
-    folder: Path | None, timing: Mapping[str, Any], learning: Mapping[str, Any], columns: Mapping[str, Any]
+    folder: Path | None,
+    timing: Mapping[str, Any],
+    learning: Mapping[str, Any],
+    columns: Mapping[str, Any],
+    health_label: bool | None,
 ) -> Fleet:
-    """Each mapping holds what the user set. The timing may change between runs; the other settings not."""
+    """Each mapping holds what the user set. Only the timing and `health_label` may change between runs."""
     if folder is None or not model_file(folder).exists():
-        return Fleet(**timing, **learning, **columns)
+        return Fleet(health_label=bool(health_label), **timing, **learning, **columns)
     fleet = Fleet.load(folder)
     kept = fleet._tracker.state
     if learning and not kept.is_followed:
@@ -31,6 +35,8 @@ def resume(
                 f"The fleet in {folder} has {name}={saved!r}, and the flags ask for {asked!r}. "
                 "Leave that flag out to go on with it, or pass another --state to start afresh."
             )
+    if health_label not in (None, kept.health_label):
+        kept.health_label, kept.until_review = bool(health_label), 0
     saved_timing = {"settle": kept.settle, "expire_after": kept.expire_after}
     kept.settle, kept.expire_after = checked_timing(**{**saved_timing, **timing})
     return fleet

@@ -29,6 +29,8 @@ class HardwareClass(msgspec.Struct, array_like=True):
     unknown: tuple[str, ...]
     shown: dict[str, Any]  # all facts, with the sizes of a typical node
     label: str = ""  # what the model of the readings knows it by
+    pool: int | None = None  # the class whose groups its nodes are in, if that is another
+    inherited: tuple[str, list[str]] | None = None  # the name that its nodes had before, and its words
 
 
 class Classes:

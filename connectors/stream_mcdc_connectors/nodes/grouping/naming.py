@@ -17,6 +17,7 @@ from stream_mcdc_connectors.nodes.vocabulary import (
     GPU_MODEL,
     HARDWARE,
     Meaning,
+    accelerator_in,
     as_gib,
     meaning_of,
     meaning_of_feature,
@@ -108,8 +109,10 @@ class _Hardware:
         is_present = parts in (["true"], ["yes"])
         if is_present or "-".join(_parts(stated or "")) in _NOTHING or not parts:
             parts = listed
-        if not parts:
-            return count, GPU if count or is_present or GPU in self._features else "", []
+        if not parts and (count or is_present or GPU in self._features):
+            return count, GPU, []
+        if not parts:  # A device plugin that the reader does not know still names its resource.
+            return count, min(filter(None, map(accelerator_in, self.facts)), default=""), []
         plain = [part for part in parts if not _VARIANT.fullmatch(part)] or parts
         variant = [part for part in (*parts, *listed) if _VARIANT.fullmatch(part) and part not in plain]
         if parts is listed:
@@ -153,6 +156,7 @@ def hardware_words(facts: Record) -> list[str]:
         words.append(_joined(["shared", _number(number) if (number := as_number(sharing)) else ""]))
     if (architecture := _joined(_parts(node.first(Meaning.ARCHITECTURE) or ""))) not in _USUAL_ARCHITECTURES:
         words.append(architecture)
+    words.append(_joined(_parts(node.first(Meaning.SYSTEM) or "linux")).removeprefix("linux"))
     # An instance type stands for the processor and the variant of the card.
     if (instance := node.first(Meaning.INSTANCE_TYPE)) is not None:
         words.append(_joined(_parts(instance)))
@@ -171,6 +175,10 @@ def broad_words(facts: Record) -> list[str]:
     if model:
         return list(dict.fromkeys([model, GPU]))
     return [NO_GPU] if any(meaning_of(name) in ACCELERATOR for name in facts) else []
+
+
+def has_accelerator(facts: Record) -> bool:
+    return GPU in broad_words(facts)
 
 
 def true_words(facts: Record) -> set[str]:
@@ -237,6 +245,10 @@ def _fitting(words: Sequence[str], room: int = MAX_NAME) -> list[str]:
     return kept
 
 
+def limit_name(limit: Limit) -> str:
+    return _joined([_joined(_parts(limit.field), 16), limit.side, _number(limit.number)[:12]], MAX_NAME)
+
+
 def compose(words: Sequence[str], group: int, taken: Collection[str], limit: Limit | None = None) -> str:
     """A valid name that is not taken. The group's id is the last resort.
 
@@ -245,7 +257,7 @@ def compose(words: Sequence[str], group: int, taken: Collection[str], limit: Lim
     >>> compose(["8xa100"], 4, (), Limit("clock_mhz", "under", 1500))
     '8xa100-clock-mhz-under-1500'
     """
-    end = [_joined(_parts(limit.field), 16), limit.side, _number(limit.number)[:12]] if limit else []
+    end = [limit_name(limit)] if limit else []
     endings = (end, [*end, f"group-{group}"], *([f"group-{group}-{n}"] for n in range(2, len(taken) + 3)))
     for ending in ("-".join(filter(None, each)).strip("-") for each in endings):
         name = "-".join(filter(None, [*_fitting(words, MAX_NAME - len(ending) - bool(ending)), ending]))

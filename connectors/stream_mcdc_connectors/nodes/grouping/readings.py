@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from stream_mcdc.errors import MCDCWarning
+from stream_mcdc.limits import MAX_COMBINATIONS
 from stream_mcdc_connectors.files.names import fold
 from stream_mcdc_connectors.nodes.reports import PREFIX, Record, as_number
 
@@ -53,8 +54,6 @@ def _for_columns(settings: Mapping[str, Any], columns: Collection[str], *, is_fi
 
 def start(records: Sequence[Record], settings: Mapping[str, Any], *, is_inventory: bool) -> Any:
     """A model of the nodes' latest readings. `settings` are for MCDC if `is_inventory`, else StreamMCDC."""
-    from stream_mcdc.batch.apart import MAX_COMBINATIONS
-
     columns = dict.fromkeys(name for record in records for name in record)
     how = _for_columns(settings, columns, is_final=is_inventory)
     n_classes = len({record.get(HARDWARE_FIELD) for record in records})

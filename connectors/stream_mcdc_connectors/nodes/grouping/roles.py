@@ -11,7 +11,7 @@ from itertools import pairwise
 from typing import Any, Literal
 
 from stream_mcdc_connectors.nodes.fields import Fields
-from stream_mcdc_connectors.nodes.reports import EXACT, Record, as_number, comparable
+from stream_mcdc_connectors.nodes.reports import EXACT, SOURCE, Record, as_number, comparable
 from stream_mcdc_connectors.nodes.vocabulary import COUNTS, HARDWARE, SIZES, Meaning, is_version, meaning_of
 
 # A version splits no group, or every upgrade would relabel nodes, but a selection prefers equal ones.
@@ -49,9 +49,15 @@ def by_name(name: str, value: Any, fields: Fields, is_k_given: bool) -> Role | N
     return "fact" if meaning in HARDWARE else "version" if is_version(name) else None
 
 
-def at_first_sight(name: str, value: Any, fields: Fields, is_k_given: bool) -> Role:
+def at_first_sight(name: str, value: Any, tags: Record, fields: Fields, is_k_given: bool) -> Role:
     """The role of a new field until the next survey."""
-    return by_name(name, value, fields, is_k_given) or ("fact" if meaning_of(name) in HARDWARE else "tag")
+    is_fact = meaning_of(name) in HARDWARE or _is_resource(name, tags)
+    return by_name(name, value, fields, is_k_given) or ("fact" if is_fact else "tag")
+
+
+def _is_resource(name: str, tags: Record) -> bool:
+    """Whether a field is an extended resource of Kubernetes."""
+    return "/" in name and tags.get(SOURCE) == "kubernetes"
 
 
 def survey(
@@ -65,7 +71,9 @@ def survey(
     examples: Record = {}
     for record in features:
         examples |= record
-    measured = {name for record in tags for name in record if name.startswith(EXACT)}
+    installed = {name.removeprefix(EXACT) for record in tags for name in record if name.startswith(EXACT)}
+    for record, its_tags in zip(features, tags, strict=True):
+        installed.update(name for name in record if _is_resource(name, its_tags))
     sample = features[:: math.ceil(len(features) / MAX_SURVEYED) or 1]
     columns = {name: [record.get(name) for record in sample] for name in examples}
     roles: dict[str, Role] = {}
@@ -73,7 +81,7 @@ def survey(
         role = by_name(name, examples[name], fields, is_k_given)
         if role != "fact" and not fields.is_declared(name) and _are_names(column):
             roles[name] = "tag"
-        elif role or EXACT + name in measured:  # A scheduler reports what is installed.
+        elif role or name in installed:  # A scheduler reports what is installed.
             roles[name] = role or "fact"
         elif name in varying:
             roles[name] = "reading"

@@ -1,6 +1,5 @@
 """What a selected node must have: conditions such as gpu_model~a100 and memory_gib>=500."""
 
-import difflib
 import math
 import operator
 import re
@@ -8,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from stream_mcdc.encoding.values import listed, short
+from stream_mcdc.encoding.values import did_you_mean, listed, short
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files import names
 from stream_mcdc_connectors.nodes.reports import FREE, Record, as_number, as_text, exact
@@ -66,8 +65,7 @@ class Condition(NamedTuple):
         if self.sign == "=" and any(wanted in text.casefold() for text in texts):
             hint = f" To match a part of a value, write {self._replace(sign='~')}."
         else:
-            close = difflib.get_close_matches(self.wanted, texts, n=1) if self.sign == "=" else []
-            hint = f" Did you mean {short(close[0])}?" if close else ""
+            hint = did_you_mean(self.wanted, texts) if self.sign == "=" else ""
         return f"Its values are {listed(texts, 12) or 'all empty'}.{hint}"
 
 

@@ -25,11 +25,17 @@ class SelectionError(MCDCError):
 class Selection(NamedTuple):
     """Nodes for a task.
 
-    Attributes:
-        nodes: Their ids.
-        level: The level at which they are one group; 0 is the finest.
-        uniformity: The share of features in which two of them agree, on average. Near readings agree.
-        differences: For each feature in which they differ, how many have each value ("" for none).
+    Attributes
+    ----------
+    nodes : list of str
+        Their names.
+    level : int
+        The level at which they are one group; 0 is the finest.
+    uniformity : float
+        The share of their hardware and versions in which two of them agree, on average. A difference that
+        `Fleet.check` finds counts too.
+    differences : dict
+        For each field in which they differ, how many have each value ("" for none).
     """
 
     nodes: list[str]
@@ -38,7 +44,7 @@ class Selection(NamedTuple):
     differences: dict[str, dict[str, int]]
 
 
-def candidates(
+def qualifying(
     records: Mapping[str, Record],
     obstacles: Mapping[str, Sequence[str]],
     conditions: list[Condition],
@@ -76,7 +82,7 @@ def busy_share(record: Record) -> float:
 class Candidate(NamedTuple):
     node: str
     busy: float = 0
-    is_outlier: bool = False
+    is_odd: bool = False  # whether it differs from its twins
 
 
 def most_uniform(
@@ -103,11 +109,16 @@ def most_uniform(
         largest = max(map(len, groups.values()))
         sets = []
         for rows in (rows for rows in groups.values() if len(rows) >= count):
-            uniformity, chosen = _best_subset(codes[rows], weights, count)
-            picked = [choice[rows[at]] for at in chosen]
-            n_outliers, busy = sum(each.is_outlier for each in picked), sum(each.busy for each in picked)
+            # Odd nodes only fill up a set for which the group has too few others.
+            usual = [row for row in rows if not choice[row].is_odd]
+            pool, fixed = (usual, []) if len(usual) >= count else (rows, usual)
+            busy = np.array([choice[row].busy for row in pool])
+            kept = np.isin(pool, fixed)
+            uniformity, chosen = _best_subset(codes[pool], weights, busy, kept, count)
+            picked = [choice[pool[at]] for at in chosen]
+            n_odd = sum(each.is_odd for each in picked)
             # Of equal sets, that of the smallest group leaves the large groups whole for large tasks.
-            sets.append(((n_outliers, -round(uniformity, 9), busy, len(rows)), picked))
+            sets.append(((n_odd, -round(uniformity, 9), float(busy[chosen].sum()), len(rows)), picked))
         if sets:
             rank, picked = min(sets, key=lambda each: each[0])
             nodes = sorted((each.node for each in picked), key=row_of.__getitem__)
@@ -148,13 +159,24 @@ def _encode(
     return codes + (sizes.cumsum() - sizes), np.array(weights) / sum(weights)
 
 
-def _best_subset(codes: np.ndarray, weights: np.ndarray, count: int) -> tuple[float, np.ndarray]:
-    """The rows that agree most, pair by pair. Finding the very best is NP-hard, so this is a local search."""
+def _best_subset(
+    codes: np.ndarray, weights: np.ndarray, busy: np.ndarray, kept: np.ndarray, count: int
+) -> tuple[float, np.ndarray]:
+    """The rows that agree most, pair by pair. Finding the very best is NP-hard, so this is a local search.
+
+    The rows are in the order of `busy`, and those marked in `kept` are in the set in any case.
+    """
+    if kept.any():
+        nearest = _agreement(codes, weights, np.flatnonzero(kept))
+        chosen = np.lexsort((-nearest, ~kept))[:count]
+        return float(_agreement(codes, weights, chosen)[chosen].sum() - count) / (count * (count - 1)), chosen
     _, first, kind, copies = np.unique(
         codes, axis=0, return_index=True, return_inverse=True, return_counts=True
     )
     if copies.max() >= count:
-        return 1.0, np.flatnonzero(kind == copies.argmax())[:count]
+        enough = sorted(np.flatnonzero(copies >= count), key=lambda each: -copies[each])
+        sets = (np.flatnonzero(kind == each)[:count] for each in enough)
+        return 1.0, min(sets, key=lambda rows: busy[rows].sum())
     centrality = _agreement(codes, weights, np.arange(len(codes)))[first]
     starts = first[np.lexsort((-centrality, -copies))][:_STARTS]
     return max((_climb(codes, weights, start, count) for start in starts), key=lambda found: found[0])

@@ -13,18 +13,15 @@ from stream_mcdc_connectors.files.table import Table
 from stream_mcdc_connectors.files.text import Text
 from stream_mcdc_connectors.nodes.fields import check
 from stream_mcdc_connectors.nodes.reports import Report
-from stream_mcdc_connectors.nodes.sources import documents
+from stream_mcdc_connectors.nodes.sources import documents, pbs, unread
+from stream_mcdc_connectors.nodes.sources.prometheus import exporters, samples
 from stream_mcdc_connectors.nodes.sources.rows import Rows
 from stream_mcdc_connectors.nodes.sources.slurm import scontrol, sinfo
 
 IDLE_SECONDS = 0.25
 # Without these bytes the start of UTF-16 text reads as ASCII too.
 _MARKS = b"\0\xef\xbb\xbf\xfe\xff"
-_SCONTROL = re.compile(f"^{scontrol.START}", re.MULTILINE)
-_KUBECTL_FOR_PEOPLE = re.compile(
-    r"\s*(?:NAME\s+(?:STATUS\s+ROLES|CPU\(cores\))|Name:\s+\S+\s+Roles:|node/\S+\s*\n)"
-)
-_SLURM_PARTITIONS = re.compile(r"\s*PartitionName=")
+_SCONTROL = re.compile(rf"^[ \t]*{scontrol.START}", re.MULTILINE)
 
 
 class Input(Source):
@@ -43,8 +40,12 @@ class Input(Source):
     def batches(self) -> Iterator[list[Report]]:
         """The reports that have arrived, again and again."""
         start, problems = self.start().translate(None, _MARKS).decode("latin-1"), self.problems
-        if _KUBECTL_FOR_PEOPLE.match(start):
-            raise problems.error("This output of kubectl lacks the hardware. Use kubectl get nodes -o json.")
+        if advice := unread.advice(start):
+            raise problems.error(advice)
+        if samples.is_json(start):
+            return self._from_samples(
+                samples.from_json(documents.split_json(self._text(), problems), problems)
+            )
         if documents.is_json(start):
             return documents.read_reports(documents.split_json(self._text(), problems), problems)
         if self._options.get("format"):
@@ -53,11 +54,20 @@ class Input(Source):
             return documents.read_reports(documents.split_yaml(self._text(), problems), problems)
         if _SCONTROL.search(start):
             return self._checked(scontrol.read_reports(self._text().line_blocks(), problems))
-        if _SLURM_PARTITIONS.match(start):
-            raise problems.error("These are partitions, which lack the hardware. Use scontrol show nodes.")
+        if samples.is_text(start):
+            return self._from_samples(samples.from_text(self._text().line_blocks(), problems))
+        if pbs.is_pbsnodes(start):
+            return self._checked(pbs.read_reports(self._text().line_blocks(), problems))
         if sinfo.starts_table(start.splitlines()) and not self._rows.time:
             return self._checked(sinfo.read_reports(self._text().line_blocks(), problems))
+        if self._options.get("header_line") is None and (advice := unread.advice_for_table(start)):
+            raise problems.error(advice)
         return self._from_table()
+
+    def _from_samples(self, found: Iterator[samples.Sample | None]) -> Iterator[list[Report]]:
+        return self._checked(
+            exporters.read_reports(samples.in_rounds(found), self._rows.label, self.problems)
+        )
 
     def _text(self) -> Text:
         return Text(self, self._options.get("encoding"))
@@ -93,19 +103,25 @@ class Input(Source):
 def read_nodes(
     path: str | Path, *, id: str | None = None, time: str | None = None, **options: Any
 ) -> Iterator[Report]:
-    """The reports in a file, or on standard input for "-", as they arrive.
-
-    It may hold Kubernetes Nodes or watch events in JSON or YAML, the output of `scontrol show nodes`, `sinfo`
-    or slurmrestd, or a table with a row for each report.
+    """Read the reports in a file or a pipe, as they arrive.
 
     Parameters
     ----------
+    path
+        A file, or "-" for standard input. It may hold Kubernetes Nodes or watch events in JSON or YAML, the
+        output of `scontrol show nodes`, `sinfo`, slurmrestd or `pbsnodes`, Prometheus's metrics, or a table
+        with a row for each report.
     id
-        The column of a table that names the node; by default it is found.
+        The column of a table, or the label of a metric, that names the node; by default it is found.
     time
         The column that says when a report was made.
     **options
         format, encoding, delimiter, decimal, header_line, na and bad_rows, as on the command line.
+
+    Yields
+    ------
+    Report
+        A size in its features is rounded to two digits. The exact value is a tag such as `exact.memory_gib`.
     """
     with closing(Input(path, Rows(id, time), **options)) as source:
         for batch in source.batches():

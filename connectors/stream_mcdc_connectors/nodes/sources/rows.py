@@ -20,6 +20,7 @@ class Rows:
 
     def __init__(self, id: str | None = None, time: str | None = None) -> None:
         self.id, self.time = id, time
+        self.label = id  # of a metric's node; unlike a column, it is not remembered between runs
         self._is_settled = False
 
     def trust(self, id: str | None, time: str | None) -> None:

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
 from stream_mcdc_connectors.nodes.grouping import naming
-from stream_mcdc_connectors.nodes.grouping.outliers import Limit
 from stream_mcdc_connectors.nodes.reports import Record
 from stream_mcdc_connectors.nodes.tracking.hardware import Hardware
 from stream_mcdc_connectors.nodes.tracking.members import Change, Member
@@ -20,6 +19,7 @@ class Groups:
     def __init__(self, state: State, hardware: Hardware) -> None:
         self._state, self._hardware = state, hardware
         self.changes: list[Change] = []
+        self._left: dict[str, None] = {}  # the names of groups that a node has left
         self.sizes = Counter(member.group for member in state.members.values())
         self._index()
 
@@ -31,13 +31,6 @@ class Groups:
 
     def key_of(self, member: Member) -> Key | None:
         return None if member.group is None else self._state.groups[member.group].key
-
-    def is_outlier(self, member: Member) -> bool:
-        key = self.key_of(member)
-        return bool(key and key.limit)
-
-    def limits(self, hardware: int) -> list[Limit]:
-        return [key.limit for key in self._of_class.get(hardware, ()) if key.limit]
 
     def id_for(self, key: Key) -> int:
         """The group with this key, which is made if there is none."""
@@ -62,7 +55,13 @@ class Groups:
         state, held = self._state, Counter(keys.values())
         votes = Counter((key, state.members[node].group) for node, key in keys.items())
         taken, replaced = {key for key, id_ in self._ids.items() if self.sizes[id_]}, []
-        for (key, id_), _ in votes.most_common():
+
+        def rank(key: Key, id_: int | None) -> tuple[int, int]:
+            # When the clusters of a pool are joined, the plainest of their names is the one to keep.
+            is_joining = key.cluster is None and not across_classes
+            return len(state.groups[id_].name) if is_joining and id_ is not None else 0, -votes[key, id_]
+
+        for key, id_ in sorted(votes, key=lambda vote: rank(*vote)):
             if id_ is None or key in taken or (old := state.groups[id_].key) in held:
                 continue
             if across_classes and not self._is_true(state.groups[id_], state.classes[key.hardware].shown):
@@ -79,13 +78,6 @@ class Groups:
 
     def _is_true(self, group: GroupState, kind: Record) -> bool:
         return not group.claims or naming.true_words(kind).issuperset(group.claims)
-
-    def close(self, key: Key) -> int:
-        """Take a group's key away, so that no node can join it. Returns its id."""
-        id_ = self._ids[key]
-        self._state.groups[id_].key = None
-        self._index()
-        return id_
 
     def drop(self, ids: Collection[int]) -> None:
         """Forget groups that have no nodes."""
@@ -109,9 +101,13 @@ class Groups:
                 )
                 (dormant if is_lasting else unused).append(id_)
         self.drop(unused + dormant[:-MAX_EMPTY])
-        for id_ in (
-            state.classes.keys() - self._of_class.keys() - {each.hardware for each in state.members.values()}
-        ):
+        pool_of = self._hardware.pools.pool_of
+        needed = {each.hardware for each in state.members.values()} | in_use | self._of_class.keys()
+        # A pool that has scaled to no nodes keeps all its classes, so that any of them brings it back.
+        needed |= {
+            id_ for id_ in state.classes if pool_of(id_) in self._of_class and pool_of(id_) not in in_use
+        }
+        for id_ in state.classes.keys() - needed:
             self._hardware.classes.remove(id_)
 
     def place(self, targets: Mapping[str, int], moment: float) -> None:
@@ -125,17 +121,38 @@ class Groups:
                 self.sizes[id_] += 1
         # A pool that changes as a whole, in something that its name does not say, keeps the name.
         emptied = {id_ for id_ in previous.values() if id_ is not None and not self.sizes[id_]}
+        old_names = {name: None for id_ in sorted(emptied) for name in self._name_for_jobs(id_)}
         self.keep_names_true(targets, moment, unannounced=previous, yielding=emptied)
+        self._left |= old_names
         for node, before in previous.items():
             id_ = targets[node]
             name = state.groups[id_].name
             self.changes.append(Change("join" if before is None else "move", node, id_, name, before, moment))
+
+    def _name_for_jobs(self, id_: int) -> list[str]:
+        """A group's name, unless it only marks unhealthy nodes."""
+        group = self._state.groups[id_]
+        return [] if group.key and group.key.limit else [group.name]
+
+    def lost_names(self) -> list[str]:
+        """The names that have lost their last node since the last call."""
+        left, self._left = self._left, {}
+        in_use = {group.name for id_, group in self._state.groups.items() if self.sizes[id_]} if left else ()
+        return [name for name in left if name not in in_use]
+
+    def note_health(self, node: str, is_healthy: bool, moment: float) -> None:
+        if (id_ := self._state.members[node].group) is not None:
+            name = self._state.groups[id_].name
+            self.changes.append(
+                Change("healthy" if is_healthy else "unhealthy", node, id_, name, None, moment)
+            )
 
     def remove(self, node: str, moment: float) -> None:
         member = self._state.members.pop(node)
         self.sizes[member.group] -= 1
         if member.group is not None:
             name = self._state.groups[member.group].name
+            self._left |= dict.fromkeys(self._name_for_jobs(member.group))
             self.changes.append(Change("expire", node, member.group, name, None, moment))
 
     def keep_names_true(
@@ -153,7 +170,9 @@ class Groups:
             if not self._hardware.is_k_given:
                 seen.add((member.group, member.hardware))
             group = state.groups[member.group]
-            if not (group.name and self._is_true(group, self._hardware.kind(member))):
+            # A class joins a pool only if the pool's name is true of it.
+            has_joined = member.hardware is not None and state.classes[member.hardware].pool is not None
+            if not (group.name and (has_joined or self._is_true(group, self._hardware.kind(member)))):
                 wrong.add(member.group)
         if not wrong:
             return
@@ -167,14 +186,23 @@ class Groups:
         for id_ in sorted(wrong, key=lambda id_: (-self.sizes[id_], id_)):
             group = state.groups[id_]
             self._name(id_, [state.members[node] for node in inside[id_]], kept)
-            if group.name in named:
+            if group.name not in kept and group.name in named:
                 self.drop([named.pop(group.name)])
             kept[group.name] = id_
             renamed = (node for node in inside[id_] if node not in unannounced)
             self.changes += (Change("rename", node, id_, group.name, None, moment) for node in renamed)
 
+    def _inherited_name(self, key: Key) -> tuple[str, list[str]] | None:
+        """The name that a pool's nodes had before, which goes to the pool's first ordinary group."""
+        inherited = self._state.classes[key.hardware].inherited
+        given = (self._state.groups[self._ids[each]].name for each in self._of_class[key.hardware])
+        return None if key.limit or not inherited or inherited[0] in given else inherited
+
     def _name(self, id_: int, members: list[Member], taken: Mapping[str, int]) -> None:
         state, group = self._state, self._state.groups[id_]
+        if group.key and (inherited := self._inherited_name(group.key)):
+            group.name, group.claims = inherited
+            return
         if self._hardware.is_k_given or group.key is None:
             group.claims = naming.common_words([self._hardware.kind(member) for member in members])
         else:
@@ -185,6 +213,6 @@ class Groups:
                 return state.classes[key.hardware].shown if key and key.hardware != own else None
 
             group.claims = naming.class_words(
-                state.classes[own].shown, self._hardware.fields.kept_apart, rival
+                self._hardware.pools.shared_facts(own), self._hardware.fields.kept_apart, rival
             )
         group.name = naming.compose(group.claims, id_, taken, group.key and group.key.limit)

@@ -1,21 +1,22 @@
 """A fleet's view of one node: its facts, its hardware class and its readings."""
 
 import functools
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from stream_mcdc_connectors.nodes.fields import Fields
+from stream_mcdc_connectors.nodes.fields import Fields, Names
 from stream_mcdc_connectors.nodes.grouping import naming, roles
 from stream_mcdc_connectors.nodes.grouping.classes import MAY_BE_UNKNOWN, Classes, Facts
-from stream_mcdc_connectors.nodes.grouping.readings import HARDWARE_FIELD
+from stream_mcdc_connectors.nodes.grouping.pools import Pools
+from stream_mcdc_connectors.nodes.grouping.readings import HARDWARE_FIELD, is_measured
+from stream_mcdc_connectors.nodes.load import load_field
 from stream_mcdc_connectors.nodes.reports import SOURCE, Record, as_number, exact, rounded
 from stream_mcdc_connectors.nodes.tracking.members import Member
-from stream_mcdc_connectors.nodes.tracking.state import TOLERANCE, State
+from stream_mcdc_connectors.nodes.tracking.state import TOLERANCE, GroupState, State
 from stream_mcdc_connectors.nodes.vocabulary import HARDWARE, SIZES, Meaning, as_gib, meaning_of, words_of
 
 _REMEMBERED = 4096
-# These labels go for a moment while the program that sets them restarts, which says nothing of the hardware.
-_FROM_LABELS = frozenset({"gpu_model", "gpu_family", "gpu_memory_gib", "cpu_model", "cpu_vendor"})
 _COUNT_WORDS = frozenset({"count", "num", "number", "id"})
 
 
@@ -26,9 +27,10 @@ class Hardware:
         self.ignore_case = bool(state.settings.get("ignore_case"))
         self.is_k_given = state.settings.get("n_clusters") is not None
         self.classes = Classes(state.classes, state.tolerance, self.ignore_case)
+        self.pools = Pools(self.classes, Names(self.fields.declared))
         self._is_size = functools.lru_cache(_REMEMBERED)(self._may_be_near)
 
-    def note_fields(self, features: Record, before: Record) -> None:
+    def note_fields(self, features: Record, tags: Record, before: Record) -> None:
         """Give each field that no node has had a role, and count the changes that only a reading makes."""
         state = self._state
         for name, old in before.items():
@@ -37,7 +39,9 @@ class Hardware:
                 if role == "tag" or (role == "fact" and self._wavers(name, old, new)):
                     self._count_novelty(name)
         for name in [name for name in features if name not in state.roles]:
-            state.roles[name] = roles.at_first_sight(name, features[name], self.fields, self.is_k_given)
+            state.roles[name] = roles.at_first_sight(name, features[name], tags, self.fields, self.is_k_given)
+            if name in state.joined and state.roles[name] == "fact" and not self.fields.is_declared(name):
+                state.roles[name] = "tag"
             state.surveyed_at = 0
 
     def _wavers(self, name: str, old: Any, new: Any) -> bool:
@@ -50,7 +54,11 @@ class Hardware:
         state, members = self._state, self._state.members.values()
         varying = {name for name, count in state.novelties.items() if count >= roles.MAX_NOVELTIES}
         features, tags = [member.features for member in members], [member.tags for member in members]
+        varying |= {name for name in state.joined if is_measured(features, name)}
         before, state.roles = state.roles, roles.survey(features, tags, self.fields, varying, self.is_k_given)
+        for name in state.joined:
+            if state.roles.get(name) == "fact" and not self.fields.is_declared(name):
+                state.roles[name] = "tag"
         state.surveyed_at = len(members)
         return {name for name, role in state.roles.items() if before.get(name) != role}
 
@@ -91,19 +99,75 @@ class Hardware:
     def _entries(self, name: str, entries: tuple[Any, ...]) -> tuple[Any, ...]:
         return self.fields.hardware_in(name, entries) if meaning_of(name) is Meaning.FEATURE_LIST else entries
 
+    def pool(self, member: Member) -> int:
+        assert member.hardware is not None
+        return self.pools.pool_of(member.hardware)
+
     def classify(self, members: Iterable[Member]) -> None:
-        listed = list(members)
+        listed, known = list(members), self._state.classes
+        first_new = max(known, default=-1) + 1
         found = self.classes.assign(list(map(self.facts, listed)), [member.hardware for member in listed])
+        new = Counter(id_ for id_ in found if id_ >= first_new)
+        examples = {
+            id_: member for member, id_ in zip(listed, found, strict=True) if member.hardware is not None
+        }
+        from_kubernetes = {id_ for each, id_ in zip(listed, found, strict=True) if _is_from_kubernetes(each)}
+        waiting, named = set(new), self._named_groups() if new else {}
+        # The fullest descriptions first, so that the others can join them.
+        for id_ in sorted(new, key=lambda id_: (-len(known[id_].shown), -new[id_])):
+            waiting.remove(id_)
+            others = [other for other in known if other != id_ and other not in waiting]
+            if not (id_ in examples and self._keeps_name(id_, examples[id_], named)):
+                known[id_].pool = self._find_pool(id_, others, named, id_ in from_kubernetes)
         for member, id_ in zip(listed, found, strict=True):
             member.hardware = id_
+
+    def _named_groups(self) -> dict[int, GroupState]:
+        """For each pool that has one, the group with the plainest name."""
+        groups = sorted(self._state.groups.values(), key=lambda group: -len(group.name))
+        return {each.key.hardware: each for each in groups if each.key and each.name and not each.key.limit}
+
+    def _keeps_name(self, new: int, member: Member, named: Mapping[int, GroupState]) -> bool:
+        """Let the new class of a node that is only described anew go on with that node's name."""
+        pools, pool, kind = self.pools, self.pool(member), self._state.classes[new]
+        if pool not in named or not pools.describes_again(new, member.hardware or 0):
+            return False
+        group, conflicts = named[pool], HARDWARE.intersection(map(meaning_of, pools.conflicts(new, pool)))
+        if not conflicts and pools.may_bear(new, pool, group.claims):
+            kind.pool = pool
+        elif conflicts == {Meaning.PROCESSOR} and naming.true_words(kind.shown).issuperset(group.claims):
+            # The pool turns out to have two processors. No group mixes them, but both bear the name.
+            kind.inherited = group.name, group.claims
+        return kind.pool is not None or kind.inherited is not None
+
+    def _find_pool(
+        self, new: int, others: list[int], named: Mapping[int, GroupState], is_kubernetes: bool
+    ) -> int | None:
+        """The pool that a new class is part of, if there is just one that it could be."""
+        pools, found = self.pools, set()
+        for other in others:
+            pool = pools.pool_of(other)
+            # Only Kubernetes leaves facts open until they are discovered, and says which disk is the root.
+            if not (is_kubernetes or pool in named) or not pools.is_same_kind(new, other, is_kubernetes):
+                continue
+            if pool not in named and pools.says_more(new, other):
+                continue
+            words = (
+                named[pool].claims
+                if pool in named
+                else naming.hardware_words(self._state.classes[pool].shown)
+            )
+            if pools.may_bear(new, pool, words) and not pools.conflicts(new, pool):
+                found.add(pool)
+        return found.pop() if len(found) == 1 else None
 
     def reclassify(self, member: Member) -> None:
         """After a new report. A fact that keeps making new classes is a reading after all."""
         state, before, n_classes = self._state, member.hardware, len(self._state.classes)
         self.classify([member])
-        was_restless, member.is_restless = member.is_restless, member.hardware != before
+        had_changed, member.has_changed_class = member.has_changed_class, member.hardware != before
         if (
-            was_restless
+            had_changed
             and len(state.classes) > n_classes
             and before is not None
             and member.hardware is not None
@@ -122,21 +186,34 @@ class Hardware:
     def _is_sure(self, name: str, member: Member) -> bool:
         return roles.by_name(name, member.features.get(name), self.fields, self.is_k_given) == "fact"
 
-    def must_leave(self, member: Member, hardware: int) -> bool:
-        """Whether a node differs from a class in what a group never mixes."""
-        if member.hardware in (hardware, None):
+    def must_leave(self, member: Member, pool: int) -> bool:
+        """Whether a node differs from a pool in what a group never mixes."""
+        if member.hardware is None or self.pool(member) == pool:
             return False
-        differences = self.classes.differences(hardware, member.hardware or 0)
-        if member.tags.get(SOURCE) == "kubernetes":
-            differences -= _FROM_LABELS.difference(member.features)
+        differences = self.classes.differences(pool, member.hardware)
         return any(meaning_of(name) in HARDWARE or name in self.fields.kept_apart for name in differences)
+
+    def choose_clustered(self) -> list[str]:
+        """The readings that may split a pool into groups. Those that go up and down with the load do not."""
+        state, readings = self._state, self.named("reading")
+        if self.is_k_given:
+            return readings
+        binned = Names(state.settings.get("bins") or ())
+        if state.health_label or load_field(readings):
+            records = [member.features for member in state.members.values()]
+            # Without hardware, texts are all that says what a node is.
+            has_facts = bool(self.named("fact"))
+            return [
+                name for name in readings if name in binned or not (has_facts or is_measured(records, name))
+            ]
+        return [name for name in readings if name in binned or name not in state.joined]
 
     def readings(self, member: Member) -> Record:
         """What the model sees of a node; nothing if it has no readings."""
-        role_of = self._state.roles.get
-        record = {name: value for name, value in member.features.items() if role_of(name) == "reading"}
-        if record and member.hardware is not None and (kind := self._state.classes[member.hardware]).shown:
-            kind.label = kind.label or " ".join([f"{member.hardware}:", *naming.hardware_words(kind.shown)])
+        clustered = self._state.clustered
+        record = {name: value for name, value in member.features.items() if name in clustered}
+        if record and member.hardware is not None and (kind := self._state.classes[self.pool(member)]).shown:
+            kind.label = kind.label or " ".join([f"{self.pool(member)}:", *naming.hardware_words(kind.shown)])
             record[HARDWARE_FIELD] = kind.label
         return record
 
@@ -155,5 +232,10 @@ class Hardware:
             return {name: value for name, value in member.features.items() if role_of(name) != "tag"}
         kind = self._state.classes[member.hardware]
         shown = kind.shown | {name: rounded(kind.shown[name], 4) for name in kind.sizes}
-        others = (item for item in member.features.items() if role_of(item[0]) in ("reading", "version"))
-        return shown | dict(others)
+        return shown | {
+            name: member.features[name] for name in self._state.clustered if name in member.features
+        }
+
+
+def _is_from_kubernetes(member: Member) -> bool:
+    return member.tags.get(SOURCE) == "kubernetes"

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from stream_mcdc.limits import MAX_COMBINATIONS
 from stream_mcdc_connectors.nodes.grouping import naming
 from stream_mcdc_connectors.nodes.grouping.readings import expecting_no_structure
 from stream_mcdc_connectors.nodes.reports import PREFIX, Record, as_text
@@ -95,8 +96,6 @@ def _named(labels: Mapping[int, Any], kinds: Mapping[int, list[Record]]) -> Leve
 
 def describing_model(tracker: Tracker) -> Any:
     """A model with a cluster for each group, which `describe` and `report` can show."""
-    from stream_mcdc.batch.apart import MAX_COMBINATIONS
-
     kinds = _kinds(tracker)
     if not kinds:
         from stream_mcdc import StreamMCDC

@@ -5,19 +5,45 @@ from typing import Any, Literal, NamedTuple
 
 import msgspec
 
-# However restless a node is, this many times `settle` reports in a row move it.
+from stream_mcdc_connectors.nodes.grouping.outliers import Limit
+
+# However often a node has flapped, this many times `settle` reports in a row move it.
 MAX_PATIENCE = 5
 
 
 class Change(NamedTuple):
-    """A node joins the fleet, moves to another group, has its group renamed, or expires or is deleted."""
+    """Something that happened to a node.
 
-    kind: Literal["join", "move", "rename", "expire"]
+    Attributes
+    ----------
+    kind : str
+        "join", "move" to another group, "rename" of its group, or "expire", which includes deletion. A fleet
+        with `health_label` also gives "unhealthy" and "healthy".
+    node : str
+        The node's name.
+    group, name : int, str
+        The id and the name of its group.
+    previous : int or None
+        The group that it moved from.
+    time : float
+        Seconds since 1970, or on the clock of the reports.
+    """
+
+    kind: Literal["join", "move", "rename", "expire", "unhealthy", "healthy"]
     node: str
     group: int
     name: str
-    previous: int | None  # the group that it moved from
+    previous: int | None
     time: float
+
+
+class Health(msgspec.Struct, array_like=True):
+    """The limit that a node is past, if any, and the same damping counts as `Member` has for its group."""
+
+    limit: Limit | None = None
+    away: list[Limit | None] = []
+    calm: int = 0
+    doubt: int = 0
 
 
 class Member(msgspec.Struct, array_like=True):
@@ -29,30 +55,36 @@ class Member(msgspec.Struct, array_like=True):
     heard: float | None = None  # None for a node of an inventory, until the following begins
     is_timed: bool = False  # whether `heard` is the report's own time
     hardware: int | None = None  # the class of its latest report
-    is_restless: bool = False  # whether that report changed its class
+    has_changed_class: bool = False  # whether that report changed its class
     is_unlearned: bool = False  # whether the model is yet to see its latest readings
     learned_at: int = 0  # the fleet's `n_news` when the model last learned from it
     group: int | None = None
     away: list[int] = []  # the groups of its latest reports, while none of them is `group`
     calm: int = 0  # its reports in a row that are in `group`
     doubt: int = 0  # how many more than `settle` it takes to move it
+    health: Health | None = None  # None until it has readings
 
     def observe(self, group: int, settle: int) -> int | None:
-        """Count a report that fell in `group`. Returns the node's new group, once a change has lasted.
-
-        A fixed count alone lets a node on a bin's edge through whenever chance gives it a run. So each
-        excursion that ends early raises the count by one, and each `settle` calm reports lower it again.
-        """
-        if group == self.group:
-            if self.away:
-                self.doubt = min(self.doubt + 1, (MAX_PATIENCE - 1) * settle)
-            self.away, self.calm = [], self.calm + 1
-            if self.calm >= settle:
-                self.calm, self.doubt = 0, max(self.doubt - 1, 0)
-            return None
-        self.away.append(group)
-        self.calm = 0
-        if len(self.away) < settle + self.doubt:
+        """Count a report that fell in `group`. Returns the node's new group, once a change has lasted."""
+        if not has_lasted(self, group, self.group, settle):
             return None
         # A node that has left may waver between two other groups; of equals, the later wins.
         return Counter(reversed(self.away)).most_common(1)[0][0]
+
+
+def has_lasted(counts: Member | Health, seen: Any, present: Any, settle: int) -> bool:
+    """Count one report. Returns whether enough in a row have shown something else than `present`.
+
+    A fixed count alone lets a node on a bin's edge through whenever chance gives it a run. So each
+    excursion that ends early raises the count by one, and each `settle` calm reports lower it again.
+    """
+    if seen == present:
+        if counts.away:
+            counts.doubt = min(counts.doubt + 1, (MAX_PATIENCE - 1) * settle)
+        counts.away, counts.calm = [], counts.calm + 1
+        if counts.calm >= settle:
+            counts.calm, counts.doubt = 0, max(counts.doubt - 1, 0)
+        return False
+    counts.away.append(seen)
+    counts.calm = 0
+    return len(counts.away) >= settle + counts.doubt

@@ -1,7 +1,7 @@
-"""Fleets of format 1, whose groups were a model's clusters and could mix hardware.
+"""Fleets that earlier releases saved. Each opens with its groups as they were.
 
-Such a fleet opens with its groups as they were. When reports next come, each group's id and name go to
-the hardware class that most of its nodes are of, and the other nodes move.
+The groups of format 1 were a model's clusters and could mix hardware. When reports next come, each group's
+id and name go to the hardware class that most of its nodes are of, and the other nodes move.
 """
 
 from collections import Counter
@@ -12,9 +12,10 @@ import msgspec
 from stream_mcdc_connectors.nodes.fields import Fields
 from stream_mcdc_connectors.nodes.grouping import naming, roles
 from stream_mcdc_connectors.nodes.grouping.classes import HardwareClass
+from stream_mcdc_connectors.nodes.grouping.outliers import Rule
 from stream_mcdc_connectors.nodes.reports import EXACT, Record, Report
 from stream_mcdc_connectors.nodes.tracking import state
-from stream_mcdc_connectors.nodes.tracking.members import Member
+from stream_mcdc_connectors.nodes.tracking.members import Health, Member
 from stream_mcdc_connectors.nodes.tracking.state import GroupState, Key, Position, State
 from stream_mcdc_connectors.nodes.vocabulary import HARDWARE, meaning_of
 from stream_mcdc_connectors.state import read_section
@@ -49,6 +50,29 @@ class _State(msgspec.Struct, kw_only=True):
     id_column: str | None = None
     time_column: str | None = None
     topics: dict[str, Position] = {}
+
+
+def from_format_2(section: dict[str, Any]) -> State:
+    """Format 2 knew a node's health only by its group, and did not group by the operating system."""
+    new = state.from_section(section, 2)
+    new.format = state.FORMAT
+    new.clustered = [name for name, role in new.roles.items() if role == "reading"]
+    limits = {id_: group.key and group.key.limit for id_, group in new.groups.items()}
+    for group in new.groups.values():
+        if group.key and group.key.limit:
+            new.rules.setdefault(group.key.hardware, []).append(Rule(group.key.limit))
+    systems: dict[int | None, set[str]] = {}
+    for member in new.members.values():
+        systems.setdefault(member.hardware, set()).add(member.tags.get("operatingSystem", "linux"))
+        if member.group is not None and new.clustered:
+            member.health = Health(limits[member.group], doubt=member.doubt)
+            if all(limits[id_] != member.health.limit for id_ in member.away):
+                member.health.away, member.away = [limits[id_] for id_ in member.away], []
+    # A group of Windows nodes keeps its name. Those in a group with Linux nodes move out when they report.
+    for id_, kind in new.classes.items():
+        if systems.get(id_) == {"windows"} and new.settings.get("n_clusters") is None:
+            kind.values["os_family"] = kind.shown["os_family"] = "windows"
+    return new
 
 
 def from_format_1(section: dict[str, Any], model: Any) -> State:
@@ -92,6 +116,7 @@ def from_format_1(section: dict[str, Any], model: Any) -> State:
     elif new.members:  # There is no hardware to keep apart, so the model goes on as it was.
         new.classes[0] = HardwareClass({}, {}, (), {})
         new.has_model, new.surveyed_at, new.until_review = True, len(members), len(members)
+        new.clustered = [name for name, role in new.roles.items() if role == "reading"]
         new.novelties = dict.fromkeys(everything, roles.MAX_NOVELTIES)
         for member in members:
             member.hardware = None if member.group is None else 0

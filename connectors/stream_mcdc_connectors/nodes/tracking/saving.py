@@ -33,8 +33,12 @@ class Saver:
             section = extra.get(state.SECTION) if isinstance(extra, dict) else None
             if not isinstance(section, dict):
                 raise ModelFileError("It holds a model but no nodes: another command wrote it.")
-            is_format_1 = section.get("format") == 1
-            kept = migration.from_format_1(section, model) if is_format_1 else state.from_section(section)
+            if section.get("format") == 1:
+                kept = migration.from_format_1(section, model)
+            elif section.get("format") == 2:
+                kept = migration.from_format_2(section)
+            else:
+                kept = state.from_section(section)
         except ModelFileError as error:
             raise ModelFileError(f"Cannot open {file}. {error}") from None
         tracker = Tracker(kept, model if kept.has_model else None)

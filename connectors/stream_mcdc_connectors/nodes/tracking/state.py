@@ -7,12 +7,12 @@ import msgspec
 
 from stream_mcdc.errors import ModelFileError
 from stream_mcdc_connectors.nodes.grouping.classes import HardwareClass
-from stream_mcdc_connectors.nodes.grouping.outliers import Limit
+from stream_mcdc_connectors.nodes.grouping.outliers import Limit, Rule
 from stream_mcdc_connectors.nodes.grouping.roles import Role
 from stream_mcdc_connectors.nodes.tracking.members import Member
 from stream_mcdc_connectors.state import read_section
 
-FORMAT = 2
+FORMAT = 3
 SECTION = "nodes"
 TOLERANCE = 0.04
 
@@ -27,7 +27,7 @@ class Position(msgspec.Struct):
 
 
 class Key(NamedTuple):
-    """Whom a group is for: the nodes of a hardware class with readings in a cluster, or past a limit."""
+    """Whom a group is for: the nodes of a pool with readings in a cluster, or past a limit."""
 
     hardware: int
     cluster: int | None = None
@@ -52,9 +52,13 @@ class State(msgspec.Struct, kw_only=True):
     keep_apart: list[str] = []
     tolerance: Annotated[float, msgspec.Meta(ge=0)] = TOLERANCE
     settings: dict[str, Any] = {}  # for StreamMCDC
+    health_label: bool = False  # whether health is a label of its own, and no part of a name
     is_followed: bool = False  # False for an inventory, until its first report
     members: dict[str, Member] = {}
     roles: dict[str, Role] = {}
+    joined: dict[str, None] = {}  # the fields that come from another source than the inventory
+    clustered: list[str] = []  # the readings that the model sees
+    rules: dict[int, list[Rule]] = {}  # for each pool, what makes a node unhealthy
     classes: dict[int, HardwareClass] = {}
     groups: dict[int, GroupState] = {}
     next_group: int = 0
@@ -74,15 +78,19 @@ def to_section(state: State) -> dict[str, Any]:
     # Not `to_builtins`: it would turn dates and sets into other values than the model has counted.
     as_tuple = msgspec.structs.astuple
     return msgspec.structs.asdict(state) | {
-        "members": {node: as_tuple(member) for node, member in state.members.items()},
+        "members": {
+            node: (*as_tuple(member)[:-1], member.health and msgspec.to_builtins(member.health))
+            for node, member in state.members.items()
+        },
+        "rules": msgspec.to_builtins(state.rules),
         "classes": {id_: as_tuple(each) for id_, each in state.classes.items()},
         "groups": msgspec.to_builtins(state.groups),
         "topics": msgspec.to_builtins(state.topics),
     }
 
 
-def from_section(section: dict[str, Any]) -> State:
-    return checked(read_section(section, State, FORMAT, "nodes"))
+def from_section(section: dict[str, Any], format_: int = FORMAT) -> State:
+    return checked(read_section(section, State, format_, "nodes"))
 
 
 def checked(state: State) -> State:
@@ -94,6 +102,7 @@ def checked(state: State) -> State:
     classes = {member.hardware for member in members} | {
         each.key and each.key.hardware for each in groups.values()
     }
+    classes |= {each.pool for each in state.classes.values()}
     if classes - {None, *state.classes} or any(id_ not in groups for each in members for id_ in each.away):
         raise ModelFileError("Its nodes are damaged: a group or a hardware class is missing.")
     return state

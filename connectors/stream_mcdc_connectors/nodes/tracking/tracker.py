@@ -1,18 +1,20 @@
 """Following nodes from report to report: who is new, who has changed, and who has fallen silent.
 
-A node's facts put it in a hardware class by rule. Only within its class do its readings count.
+A node's facts put it in a hardware class by rule, and so in a pool. Its readings count only within that.
 """
 
 import math
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
-from stream_mcdc_connectors.nodes.grouping import outliers, readings
+from stream_mcdc_connectors.nodes.grouping import readings
 from stream_mcdc_connectors.nodes.reports import DELETED, EXACT, Record, Report
 from stream_mcdc_connectors.nodes.tracking import migration
 from stream_mcdc_connectors.nodes.tracking.groups import Groups
 from stream_mcdc_connectors.nodes.tracking.hardware import Hardware
+from stream_mcdc_connectors.nodes.tracking.health import Monitor
+from stream_mcdc_connectors.nodes.tracking.joining import Joiner
 from stream_mcdc_connectors.nodes.tracking.members import Change, Member
 from stream_mcdc_connectors.nodes.tracking.state import Key, State
 
@@ -31,10 +33,12 @@ class Tracker:
         self.state, self.model = state, model
         self.hardware = Hardware(state)
         self.groups = Groups(state, self.hardware)
+        self.monitor, self.joiner = Monitor(state, self.hardware), Joiner(state)
         self.n_stale = 0
         self.clock: float | None = None  # the latest time reported since this object was made
         self.newcomers = {node: None for node, member in state.members.items() if member.group is None}
         self.fresh: set[str] = set()  # the nodes whose reports did not come out of a saved state
+        self._unjudged: dict[str, None] = {}  # the nodes whose first readings have just been joined to them
         self._earliest = -math.inf  # no node was last heard before this
 
     def collect(self) -> list[Change]:
@@ -45,18 +49,29 @@ class Tracker:
         """A node's tags, unless they come out of a saved state and may be out of date."""
         return self.state.members[node].tags if node in self.fresh else {}
 
-    def store(self, report: Report) -> Member:
-        """Keep a report whose fields are sorted as its node's latest."""
+    def add_to_inventory(self, report: Report) -> bool:
+        """Keep a report without grouping its node. Returns whether it replaced an earlier one."""
+        if (found := self.joiner.complete(self.hardware.fields.sort(report))) is None:
+            return False
+        whole, is_partial = found
+        is_repeat = whole.node in self.state.members and not is_partial
+        self._store(whole, is_partial)
+        return is_repeat
+
+    def _store(self, report: Report, is_partial: bool) -> Member:
+        """Keep a node's whole description, with its fields sorted."""
         if (member := self.state.members.get(report.node)) is None:
             member = self.state.members[report.node] = Member({}, {}, True)
             self.newcomers[report.node] = None
-        self.hardware.note_fields(dict(report.features), member.features)
+            self.joiner.note_arrival(report)
+        self.hardware.note_fields(dict(report.features), dict(report.tags), member.features)
         member.features, member.tags, member.available = (
             dict(report.features),
             dict(report.tags),
             report.available,
         )
-        self.fresh.add(report.node)
+        if not is_partial:
+            self.fresh.add(report.node)
         return member
 
     def remove(self, node: str, moment: float) -> None:
@@ -65,6 +80,13 @@ class Tracker:
             self.newcomers.pop(node, None)
             self.state.outdated.pop(node, None)
             self.fresh.discard(node)
+            self._unjudged.pop(node, None)
+            self.joiner.note_departure()
+
+    def keep_only(self, nodes: Container[str]) -> None:
+        """Drop the nodes that a complete list lacks."""
+        for node in [node for node in self.state.members if node not in nodes]:
+            self.remove(node, self._now())
 
     def take(self, reports: Sequence[Report], *, in_order: bool = True) -> None:
         """Follow checked reports. If they come `in_order`, each one's time expires the nodes before it.
@@ -87,15 +109,20 @@ class Tracker:
                 self.expire(moment)
             if report.tags.get(DELETED):
                 self.remove(report.node, moment)
-            else:
-                self._observe(self.hardware.fields.sort(report), moment, is_timed)
+            elif found := self.joiner.complete(sorted_ := self.hardware.fields.sort(report)):
+                self._observe(*found, dict(sorted_.features), moment, is_timed)
 
-    def _observe(self, report: Report, moment: float, is_timed: bool) -> None:
+    def _observe(
+        self, report: Report, is_partial: bool, given: Record, moment: float, is_timed: bool
+    ) -> None:
+        """`report` is the node's whole description, of which only the features `given` are new."""
         state, node = self.state, report.node
-        if node in state.outdated:
+        if node in state.outdated and not is_partial:
             migration.refresh_twins(state, node, report)
         is_news = node not in state.members or _differs(report, state.members[node])
-        member = self.store(report)
+        member = self._store(report, is_partial)
+        if is_partial and member.health is None:
+            self._unjudged[node] = None
         member.heard, member.is_timed, self._earliest = moment, is_timed, min(self._earliest, moment)
         # A repeat is no new evidence: learning it would split groups though nothing has changed.
         state.n_news += is_news
@@ -109,7 +136,9 @@ class Tracker:
         if is_news:
             self.hardware.reclassify(member)
         else:
-            member.is_restless = False
+            member.has_changed_class = False
+        if self.monitor.observe(member, given):
+            self._mark_health([node], moment)
         own, target = self.groups.key_of(member), self._target(member)
         if own is None or self.hardware.must_leave(member, own.hardware):
             self.groups.place({node: target}, moment)
@@ -123,42 +152,47 @@ class Tracker:
 
     def _may_join(self, member: Member, group: int) -> bool:
         key = self.state.groups[group].key
-        return key is not None and key.hardware == member.hardware
-
-    def _class_of(self, member: Member) -> int:
-        assert member.hardware is not None
-        return member.hardware
+        return key is not None and key.hardware == self.hardware.pool(member)
 
     def _limit_key(self, member: Member) -> Key | None:
-        hardware = self._class_of(member)
-        passed = (limit for limit in self.groups.limits(hardware) if limit.holds(member.features))
-        return next((Key(hardware, limit=limit) for limit in passed), None)
+        """The key of an unhealthy node's group, unless health has a label of its own."""
+        limit = None if self.state.health_label else self.monitor.limit(member)
+        return limit and Key(self.hardware.pool(member), limit=limit)
 
     def _target(self, member: Member) -> int:
         """The group that a node's latest report falls in."""
-        if not (key := self._limit_key(member)):
-            record = None if self.model is None else self.hardware.readings(member)
-            key = Key(self._class_of(member), self.model.predict_one(record) if record else None)
-        return self.groups.nearest(key, member)
+        if key := self._limit_key(member):
+            return self.groups.id_for(key)
+        record = None if self.model is None else self.hardware.readings(member)
+        cluster = self.model.predict_one(record) if record else None
+        return self.groups.nearest(Key(self.hardware.pool(member), cluster), member)
+
+    def _mark_health(self, nodes: Iterable[str], moment: float) -> None:
+        """Announce a change of health, or move the node for it."""
+        members = {node: self.state.members[node] for node in nodes}
+        if self.state.health_label:
+            for node, member in members.items():
+                self.groups.note_health(node, self.monitor.limit(member) is None, moment)
+        else:
+            self.groups.place({node: self._target(member) for node, member in members.items()}, moment)
 
     def _now(self) -> float:
         return time.time() if self.clock is None else self.clock
 
     def place_newcomers(self) -> None:
-        """At a pause: give a group to each node that has none yet."""
-        state = self.state
-        if not (self.newcomers or (state.must_regroup and self.fresh)):
+        """At a pause: give a group to each node that has none yet, and judge first readings."""
+        state, waiting = self.state, self.newcomers | self._unjudged
+        if not (waiting or (state.must_regroup and self.fresh)):
             return
-        if (
-            state.must_regroup
-            or self._needs_survey()
-            or len(self.newcomers) >= _MANY_NEW * len(state.members)
-        ):
+        if state.must_regroup or self._needs_survey() or len(waiting) >= _MANY_NEW * len(state.members):
             return self.review()
         members = {node: state.members[node] for node in self.newcomers}
         self.hardware.classify(members.values())
+        unhealthy = self.monitor.judge_new((node, state.members[node]) for node in waiting)
         self.groups.place({node: self._target(member) for node, member in members.items()}, self._now())
+        self._mark_health(unhealthy, self._now())
         self.newcomers.clear()
+        self._unjudged.clear()
 
     def _needs_survey(self) -> bool:
         return len(self.state.members) >= 2 * self.state.surveyed_at
@@ -172,6 +206,7 @@ class Tracker:
         if state.must_regroup or self._needs_survey():
             changed = self.hardware.survey()
             placed = (member for member in members.values() if member.group is not None)
+            changed -= state.joined.keys()  # They were never facts.
             state.must_regroup |= any(not changed.isdisjoint(member.features) for member in placed)
         is_anew, state.must_regroup = state.must_regroup, False
         moving = list(members if is_anew else self.newcomers)
@@ -181,40 +216,29 @@ class Tracker:
             for member in members.values():
                 member.away, member.calm = [], 0
 
-        # 2. Set apart the nodes whose readings are far from their twins', and cluster the others' readings.
-        fields = self.hardware.named("reading")
-        closed = self._review_limits(fields) if fields and not self.hardware.is_k_given else []
-        keys = {node: self._limit_key(each) or Key(self._class_of(each)) for node, each in members.items()}
-        records = {
-            node: self.hardware.readings(members[node]) for node in keys if fields and not keys[node].limit
+        # 2. Find the nodes whose readings are far from their twins', and cluster the others' readings.
+        rejudged = self.monitor.review()
+        keys = {
+            node: self._limit_key(each) or Key(self.hardware.pool(each)) for node, each in members.items()
         }
-        records = {node: record for node, record in records.items() if record}
+        for key in (keys[node] for node in rejudged if keys[node].limit):
+            groups.id_for(key)
+        state.clustered = self.hardware.choose_clustered()
+        if not state.clustered:
+            self.model = None
+        usual = (node for node in keys if state.clustered and not keys[node].limit)
+        records = {node: record for node in usual if (record := self.hardware.readings(members[node]))}
         self._learn(records, fit_settings)
         for node, cluster in zip(records, self._clusters(list(records.values())), strict=True):
             keys[node] = keys[node]._replace(cluster=cluster)
 
         # 3. Groups follow their nodes. A node whose own readings have changed moves only by its reports.
         groups.follow_keys(keys, across_classes=is_anew)
-        groups.place({node: groups.id_for(keys[node]) for node in (*moving, *closed)}, self._now())
+        groups.place({node: groups.id_for(keys[node]) for node in moving}, self._now())
+        self._mark_health(rejudged if state.health_label else _without(rejudged, moving), self._now())
         self.newcomers.clear()
+        self._unjudged.clear()
         groups.tidy(set(keys.values()))
-
-    def _review_limits(self, fields: list[str]) -> list[str]:
-        """Find new limits, and give up those that most of a class has passed. Returns the latter's nodes."""
-        twins: dict[int, list[Record]] = {}
-        for member in self.state.members.values():
-            twins.setdefault(self._class_of(member), []).append(member.features)
-        closed = set()
-        for hardware, records in twins.items():
-            for limit in self.groups.limits(hardware):
-                n_beyond = sum(map(limit.holds, records))
-                if limit.field not in fields or 2 * n_beyond > len(records) >= outliers.MIN_TWINS:
-                    closed.add(self.groups.close(Key(hardware, limit=limit)))
-            limits = self.groups.limits(hardware)
-            usual = [record for record in records if not any(limit.holds(record) for limit in limits)]
-            for limit in outliers.find_limits(usual, fields):
-                self.groups.id_for(Key(hardware, limit=limit))
-        return [node for node, member in self.state.members.items() if member.group in closed]
 
     def _learn(self, records: Mapping[str, Record], fit_settings: Mapping[str, Any] | None) -> None:
         state = self.state
@@ -251,6 +275,11 @@ class Tracker:
                 self._earliest = min(self._earliest, member.heard)
             else:
                 self.remove(node, now)
+
+
+def _without(nodes: list[str], others: list[str]) -> list[str]:
+    left_out = set(others)
+    return [node for node in nodes if node not in left_out]
 
 
 def _differs(report: Report, member: Member) -> bool:

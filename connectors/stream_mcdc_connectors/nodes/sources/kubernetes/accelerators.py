@@ -47,6 +47,7 @@ class Accelerators(NamedTuple):
     features: Record
     memory_gib: float | None
     free: float  # in cards
+    installed: float | None = None  # the cards that the labels count, if the node offers fewer
 
 
 def is_resource(name: str) -> bool:
@@ -84,6 +85,9 @@ def read(
     n_whole = sum(devices.values()) - sum(parts.values())
     if cards and replicas == 1 and not parts:
         replicas = max(n_whole // cards, 1)
+    installed = None
+    if 0 < n_whole < cards and not parts:  # A card has fallen off the bus since the labels were set.
+        cards, installed = n_whole, whole(cards)
     cards = cards or n_whole + slices.n_cards(parts, model)
 
     domains = {name.partition("/")[0] for name in offered or found}
@@ -100,7 +104,7 @@ def read(
     total = sum(capacity[name] for name in offered)
     usable = sum(min(allocatable.get(name, math.inf), capacity[name]) for name in offered)
     free = cards * usable / total if total else 0
-    return Accelerators(features, _memory_gib(labels), whole(min(free, total / replicas)))
+    return Accelerators(features, _memory_gib(labels), whole(min(free, total / replicas)), installed)
 
 
 def _memory_gib(labels: Mapping[str, str]) -> float | None:

@@ -8,9 +8,11 @@ from typing import Any
 from stream_mcdc.encoding.values import short
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.nodes.reports import (
+    ADDRESSES,
     DELETED,
     FREE,
     GIB,
+    INSTALLED_GPUS,
     SOURCE,
     Record,
     Report,
@@ -121,6 +123,11 @@ def _report(name: str, node: Record) -> Report:
     cards = accelerators.read(capacity, allocatable, labels)
 
     features = {"arch": _text(info.get("architecture"))} | cards.features | _from_labels(labels)
+    if (system := _text(info.get("operatingSystem")) or labels.get("kubernetes.io/os")) not in (
+        "linux",
+        None,
+    ):
+        features["os_family"] = system
     sizes: Record = {"gpu_memory_gib": cards.memory_gib}
     # A label may be empty, as the node-role ones are, and still be there.
     tags: Record = {key: value or "true" for key, value in labels.items()}
@@ -140,6 +147,8 @@ def _report(name: str, node: Record) -> Report:
     memory = needed["memory"] and needed["memory"] / GIB
     tags |= {FREE["cpus"]: needed["cpu"], FREE["memory_gib"]: memory, FREE["gpu_count"]: cards.free}
     tags |= {key: _text(info.get(key)) for key in _SOFTWARE} | {SOURCE: "kubernetes"}
+    addresses = (_text(each.get("address")).lower() for each in _entries(status, "addresses"))
+    tags |= {ADDRESSES: tuple(filter(None, addresses)) or None, INSTALLED_GPUS: cards.installed}
     return scheduler_report(name, features, sizes, tags, obstacles)
 
 

@@ -26,7 +26,7 @@ def read_reports(blocks: Iterable[list[str]], problems: Problems) -> Iterator[li
         done: list[tuple[int, str]] = []
         for line in block:
             number += 1
-            starts = line.startswith(START)
+            starts = line.lstrip().startswith(START)
             if paragraph and (starts or not line.strip()):
                 done.append((first, "".join(paragraph)))
                 paragraph = []

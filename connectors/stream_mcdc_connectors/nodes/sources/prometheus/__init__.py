@@ -1,0 +1,1 @@
+"""Metrics of Prometheus and its exporters as reports."""
