@@ -3,6 +3,7 @@
 import csv
 import os
 from collections.abc import Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -20,22 +21,55 @@ PLANTED: dict[str, tuple[Sequence[float], int, float]] = {
 }
 
 
-def draw(modes: np.ndarray, groups: np.ndarray, noise: float, rng: np.random.Generator) -> np.ndarray:
+def draw(
+    modes: np.ndarray, groups: np.ndarray, noise: float, rng: np.random.Generator, n_values: int = N_VALUES
+) -> np.ndarray:
     """Each row is its group's mode, with each cell redrawn uniformly with probability `noise`."""
     rows = modes[groups]
     redrawn = rng.random(rows.shape, dtype=np.float32) < noise
-    rows[redrawn] = rng.integers(N_VALUES, size=int(redrawn.sum()))
+    rows[redrawn] = rng.integers(n_values, size=int(redrawn.sum()))
     return rows
 
 
 def planted(
-    n: int, shares: Sequence[float] = (1, 1, 1), features: int = 10, noise: float = 0.2, seed: int = 0
+    n: int,
+    shares: Sequence[float] = (1, 1, 1),
+    features: int = 10,
+    noise: float = 0.2,
+    seed: int = 0,
+    n_values: int = N_VALUES,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows around one random mode a group, and each row's group."""
     rng = np.random.default_rng(seed)
-    modes = rng.integers(N_VALUES, size=(len(shares), features))
+    modes = rng.integers(n_values, size=(len(shares), features))
     groups = rng.choice(len(shares), size=n, p=np.divide(shares, sum(shares)))
-    return draw(modes, groups, noise, rng), groups
+    return draw(modes, groups, noise, rng, n_values), groups
+
+
+def survey(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Answers to 4 to 7 items that are independent within 2 or 3 classes, the classes, and the true model's.
+
+    Each class has a favourite answer to each item, and any two differ in at least half of them.
+    """
+    rng = np.random.default_rng(seed)
+    n, d, k, m = rng.choice([500, 1000, 3000]), rng.integers(4, 8), rng.integers(2, 4), rng.integers(2, 6)
+    favourites = np.zeros((k, d), int)
+    while min((a != b).sum() for a, b in combinations(favourites, 2)) < d / 2:
+        favourites = rng.integers(m, size=(k, d))
+    usual, shares = rng.uniform(0.7, 0.9, (k, d, 1)), rng.dirichlet(np.full(k, 8))
+    chances = np.where(favourites[..., None] == np.arange(m), usual, (1 - usual) / (m - 1))
+    groups = rng.choice(k, n, p=shares)
+    answers = (rng.random((n, d, 1)) > chances[groups, :, :-1].cumsum(axis=2)).sum(axis=2)
+    scores = np.log(chances[:, np.arange(d), answers]).sum(axis=2).T + np.log(shares)
+    return answers, groups, scores.argmax(axis=1)
+
+
+def likert(n: int, seed: int, spread: float = 0.45) -> tuple[np.ndarray, np.ndarray]:
+    """Answers from 1 to 5 to 24 items by three groups, whose means differ by `spread` standard deviations."""
+    rng = np.random.default_rng(seed)
+    groups = rng.integers(3, size=n)
+    leanings = rng.normal(rng.normal(0, spread, (3, 24))[groups])
+    return 1 + np.digitize(leanings, [-1.5, -0.5, 0.5, 1.5]), groups
 
 
 def as_records(rows: np.ndarray) -> list[dict[str, str]]:

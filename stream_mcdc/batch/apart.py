@@ -6,8 +6,8 @@ from stream_mcdc.core.evidence import MARGIN, Merger
 from stream_mcdc.core.mixture import classify, log_scores
 from stream_mcdc.core.tables import MASS, Prior, Rows, collapse, renumber, summed, tally
 from stream_mcdc.errors import InputError
+from stream_mcdc.limits import MAX_COMBINATIONS
 
-MAX_COMBINATIONS = 4096
 # Far more than any difference in likelihood, so a row goes where the fewest of these columns disagree.
 _BARRED = -1e6
 

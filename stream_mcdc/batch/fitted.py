@@ -1,6 +1,7 @@
 """What a batch fit leaves: enough to label new rows, to describe the clusters and to start a stream."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from stream_mcdc.batch.passes import in_blocks
 from stream_mcdc.core.mixture import log_scores
 from stream_mcdc.core.modes import Modes, shares_of
 from stream_mcdc.core.scoring import Scorer, softmax
-from stream_mcdc.core.tables import UNSEEN, Prior, Rows, collapse
+from stream_mcdc.core.tables import MASS, UNSEEN, Prior, Rows, collapse
 from stream_mcdc.description import Clusters, Description, describe, level_index
 from stream_mcdc.encoding.codebook import Codebook
 
@@ -49,6 +50,9 @@ class Fitted:
     stage_sizes: list[int]
     structured: bool
     stability: list[float] | None = None  # of each level, once it is measured
+    # [level, 2]: a row's mean log likelihood and entropy. None with `keep_apart`, and in old files.
+    row_means: np.ndarray | None = None
+    false_orders: list[int] = field(default_factory=list)  # features whose declared order was not used
 
     @property
     def clusters(self) -> Level:
@@ -79,14 +83,36 @@ class Fitted:
 
     @property
     def prior(self) -> Prior:
-        return self.book.prior(self.clusters.tables.sum(axis=1))
+        return self.book.prior(self.clusters.tables.sum(axis=1)).without_orders(self.false_orders)
 
     @property
     def n_parameters(self) -> float:
-        """The free shares of the clusters, and of each feature's values within them."""
+        return self._n_parameters(self.clusters.k)
+
+    def _n_parameters(self, k: Any) -> Any:
+        """The free shares of k clusters, and of each feature's values within them."""
         prior = self.prior
         values = np.bincount(prior.feature_of[prior.alpha > UNSEEN], minlength=len(prior.weight))
-        return float(self.clusters.k * (1 + np.maximum(values - 1, 0) @ np.minimum(prior.weight, 1)) - 1)
+        return k * float(1 + np.maximum(values - 1, 0) @ np.minimum(prior.weight, 1)) - 1
+
+    def level_fit(self) -> list[dict[str, Any]] | None:
+        """For each level, the figures by which latent class models are compared."""
+        if self.row_means is None:
+            return None
+        n = float(self.clusters.tables[MASS].sum())
+        penalties = self._n_parameters(np.array([level.k for level in self.levels])) * np.log(n)
+        return [
+            {
+                "n_clusters": level.k,
+                "log_likelihood": n * likelihood,
+                "bic": float(penalty - 2 * n * likelihood),
+                "entropy": min(1.0, 1 - entropy / math.log(level.k)) if level.k > 1 else None,
+                "smallest_share": float(level.tables[MASS].min() / n),
+            }
+            for level, penalty, (likelihood, entropy) in zip(
+                self.levels, penalties, self.row_means.tolist(), strict=True
+            )
+        ]
 
     def describe(self, level: int | None) -> Description:
         if level is None:
@@ -105,6 +131,7 @@ class Fitted:
             level_sizes=[each.k for each in self.levels],
             stage_sizes=self.stage_sizes,
             stability=self.stability,
+            level_fit=self.level_fit(),
         )
 
     def state(self) -> dict[str, Any]:
@@ -135,5 +162,9 @@ class Fitted:
             raise ValueError("the parents do not match their level")
         if fitted.stability is not None and len(list(map(float, fitted.stability))) != len(levels):
             raise ValueError("the stabilities do not match the levels")
+        if fitted.row_means is not None and fitted.row_means.shape != (len(levels), 2):
+            raise ValueError("the likelihoods do not match the levels")
+        if not set(fitted.false_orders) <= set(range(len(book.features))):
+            raise ValueError("an order belongs to no feature")
         book.check_codes(fitted.sample.codes, fitted.sample.weights)
         return fitted

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stream_mcdc.batch.latent_classes import Mixture, most_likely
 from stream_mcdc.core.competition import Contest
 from stream_mcdc.core.discovery import coarsen, compete, newcomers, settle
-from stream_mcdc.core.evidence import MARGIN, adapted, gain_over_chance, most_probable
+from stream_mcdc.core.evidence import MARGIN, Merger, label_costs
 from stream_mcdc.core.mixture import (
     classify,
     harden,
@@ -20,6 +21,8 @@ from stream_mcdc.core.mixture import (
     worst,
 )
 from stream_mcdc.core.modes import aggregate
+from stream_mcdc.core.partitions import adapted, gain_over_chance, most_probable
+from stream_mcdc.core.residuals import Residuals
 from stream_mcdc.core.scoring import Scorer, softmax
 from stream_mcdc.core.seeding import spread_seeds
 from stream_mcdc.core.tables import MASS, Prior, Rows, tally
@@ -33,13 +36,13 @@ _SEARCHES = 3
 # One more overlapping group must add this share of the gain, times log((k + 1) / k).
 _WORTH_ADDING = 0.7
 WEAK_STARTS = 2
-_MOST_WEAK = 12  # with this many distinct clusters, the test of pairs has shown its power
+MOST_WEAK = 12  # with this many distinct clusters, the test of pairs has shown its power
 _NEARLY_ALL = 0.9
 
 STARTS = 3
 SOFT_STARTS = 8
 _FIRST_STEPS, _ROUNDS, _STEPS_A_ROUND = 2, 3, 15
-_ENOUGH_ROWS, _ENOUGH_ROWS_A_FEATURE = 1000, 5
+ENOUGH_ROWS, _ENOUGH_ROWS_A_FEATURE = 1000, 5
 CLEAR_POSTERIOR = 0.98  # the mean probability of a row's own cluster when no other start can do better
 
 
@@ -53,6 +56,10 @@ class Levels(NamedTuple):
     @property
     def natural_tables(self) -> np.ndarray:
         return self.tables[self.natural]
+
+    @property
+    def finer(self) -> list[np.ndarray]:
+        return self.tables[: self.natural]
 
 
 def learn_levels(rows: Rows, prior: Prior, rng: np.random.Generator, n_seeds: int = 0) -> Levels:
@@ -88,12 +95,12 @@ def with_weak_groups(levels: Levels, rows: Rows, prior: Prior, rng: np.random.Ge
     real = (each for each in levels.tables[levels.natural :] if beats_chance(rows, each, prior))
     natural = next(real, levels.natural_tables.sum(axis=1, keepdims=True))
     gain = gain_of(rows, natural, prior)
-    while (k := natural.shape[1]) < min(len(rows.codes), _MOST_WEAK):
-        halved = _split_largest(rows, natural, prior, rng)
-        if k > 1 and _is_clear(rows, natural, prior):  # a further group can only hide within a cluster
+    while (k := natural.shape[1]) < min(len(rows.codes), MOST_WEAK):
+        halved = split_largest(rows, natural, prior, rng)
+        if k > 1 and is_clear(rows, natural, prior):  # a further group can only hide within a cluster
             grown = [refine(rows, halved, prior, _STEPS_A_ROUND)]
         else:
-            starts = [halved, *_soft_starts(k + 1, rows, prior, rng, WEAK_STARTS)]
+            starts = [halved, *soft_starts(k + 1, rows, prior, rng, WEAK_STARTS)]
             grown = [_polish(rows, start, prior) for start in starts]
         gains = [gain_of(rows, each, prior) for each in grown]
         if max(gains) - gain <= max(MARGIN, _WORTH_ADDING * np.log(1 + 1 / k) * max(gains)):
@@ -105,7 +112,7 @@ def with_weak_groups(levels: Levels, rows: Rows, prior: Prior, rng: np.random.Ge
     return Levels([*finer, natural, *coarsen(rows, natural, prior, 2)], len(finer), levels.n_seeds)
 
 
-def _split_largest(rows: Rows, tables: np.ndarray, prior: Prior, rng: np.random.Generator) -> np.ndarray:
+def split_largest(rows: Rows, tables: np.ndarray, prior: Prior, rng: np.random.Generator) -> np.ndarray:
     labels, k = classify(rows, tables, prior), tables.shape[1]
     labels[(labels == tables[MASS].argmax()) & (rng.random(len(labels)) < 0.5)] = k
     return tally(rows, labels, k + 1, len(tables))
@@ -150,29 +157,46 @@ def partition_at(
     incumbent: np.ndarray | None = None,
     others: list[Levels] | None = None,
 ) -> np.ndarray:
-    """The tables of the most probable partition into k clusters that several kinds of start lead to.
+    """The tables of `mixture_at`."""
+    return mixture_at(k, rows, first, prior, Residuals(rows, prior), rng, incumbent, others).tables
 
-    It has fewer only where the rows cannot be told apart into k. An `incumbent` is one more start.
-    `others` are further runs on these rows, if they are at hand.
+
+def mixture_at(
+    k: int,
+    rows: Rows,
+    first: Levels,
+    prior: Prior,
+    residuals: Residuals | None,
+    rng: np.random.Generator,
+    incumbent: np.ndarray | None = None,
+    others: list[Levels] | None = None,
+) -> Mixture:
+    """The best k clusters that several kinds of start lead to.
+
+    They are the most likely mixture if, by `residuals`, features are independent within it. There are fewer
+    only where the rows cannot be told apart into k. An `incumbent` is one more start. `others` are further
+    runs on these rows, if they are at hand.
     """
     k = min(k, len(rows.codes))
-    if first.natural_tables.shape[1] == k and _is_clear(rows, first.natural_tables, prior):
-        return first.natural_tables
+    if first.natural_tables.shape[1] == k and is_clear(rows, first.natural_tables, prior):
+        return Mixture(first.natural_tables, prior)
 
     others = others or [learn_levels(rows, prior, rng, first.n_seeds) for _ in range(STARTS - 1)]
     starts = [*([] if incumbent is None else [incumbent]), *_starts(k, rows, [first, *others], prior, rng)]
-    polished = [
-        _polish(rows, each, prior) for each in (*starts, *_soft_starts(k, rows, prior, rng, SOFT_STARTS))
-    ]
+    every = [*starts, *soft_starts(k, rows, prior, rng, SOFT_STARTS)]
+    if residuals and residuals.can_judge(k):
+        likeliest = most_likely(rows, [each for each in every if each.shape[1] == k], prior, residuals)
+        if likeliest.fits and harden(rows, likeliest.tables, likeliest.prior).shape[1] == k:
+            return likeliest
+    polished = [_polish(rows, each, prior) for each in every]
     # The starts compete as they are, too: EM can starve a cluster, or drift to groups that overlap more.
     won = [(tables, harden(rows, tables, prior)) for tables in (*polished, *starts)]
     if complete := [pair for pair in won if pair[1].shape[1] == k]:
         overlaps = [membership_entropy(rows, tables, prior) for tables, _ in complete]
-        return complete[most_probable([hard for _, hard in complete], overlaps, prior)][0]
+        return Mixture(complete[most_probable([hard for _, hard in complete], overlaps, prior)][0], prior)
     seeds = spread_seeds(rows, k, rng)  # as a last resort: a single row's cluster always wins that row
-    return tally(
-        Rows(rows.codes[seeds], np.ones(len(seeds))), np.arange(len(seeds)), len(seeds), len(prior.alpha)
-    )
+    alone = Rows(rows.codes[seeds], np.ones(len(seeds)))
+    return Mixture(tally(alone, np.arange(len(seeds)), len(seeds), len(prior.alpha)), prior)
 
 
 def _polish(rows: Rows, tables: np.ndarray, prior: Prior) -> np.ndarray:
@@ -183,11 +207,14 @@ def _polish(rows: Rows, tables: np.ndarray, prior: Prior) -> np.ndarray:
     return tables
 
 
-def _is_clear(rows: Rows, tables: np.ndarray, prior: Prior) -> bool:
-    if rows.weights.sum() < min(_ENOUGH_ROWS, _ENOUGH_ROWS_A_FEATURE * rows.codes.shape[1]):
+def is_clear(rows: Rows, tables: np.ndarray, prior: Prior) -> bool:
+    if rows.weights.sum() < min(ENOUGH_ROWS, _ENOUGH_ROWS_A_FEATURE * rows.codes.shape[1]):
         return False  # with few rows for its features, every partition looks clear
     posterior = softmax(Scorer.of([log_scores(tables, prior)]).scores(rows.codes))
-    return bool(np.average(posterior.max(axis=1), weights=rows.weights) >= CLEAR_POSTERIOR)
+    if np.average(posterior.max(axis=1), weights=rows.weights) < CLEAR_POSTERIOR:
+        return False
+    # A cut along one feature is as certain, but gains hardly more than the cost of its labels.
+    return bool((Merger(tables, prior).gains >= label_costs(tables[MASS])).all())
 
 
 def _starts(
@@ -203,7 +230,7 @@ def _starts(
     yield Contest(rows, spread_seeds(rows, k, rng), prior.feature_of).tables
 
 
-def _soft_starts(k: int, rows: Rows, prior: Prior, rng: np.random.Generator, n: int) -> list[np.ndarray]:
+def soft_starts(k: int, rows: Rows, prior: Prior, rng: np.random.Generator, n: int) -> list[np.ndarray]:
     """Random parts of the data are nearly alike, so EM parts them along its broadest trend.
 
     That finds weak signals spread over many features, which starts from single rows lock out.

@@ -19,6 +19,7 @@ from stream_mcdc.batch.fitting import fit_guarded, fit_paper
 from stream_mcdc.batch.passes import InMemory
 from stream_mcdc.batch.saved_settings import restored_settings, saved_settings
 from stream_mcdc.checks import checked_weights
+from stream_mcdc.core.pooling import Pooling
 from stream_mcdc.description import Description, level_index
 from stream_mcdc.errors import MCDCWarning
 
@@ -78,9 +79,20 @@ class BatchModel:
                 message += (
                     " Columns that repeat each other count as one: see `describe`, and `feature_weights`."
                 )
+        elif asked is None and (repeats := self._answer_stability()) < stability.UNSTABLE:
+            message = (
+                f"These {found} clusters do not repeat: fits on parts of the rows agree with them at an "
+                f"adjusted Rand index of {repeats:.2f}, where 1 is full agreement. They are one of several "
+                "ways to cut the data. `describe` lists the stability of each level."
+            )
         else:
             return
         warnings.warn(message, MCDCWarning, stacklevel=4)
+
+    def _answer_stability(self) -> float:
+        """A fit leaves it unmeasured only if its answer is beyond doubt."""
+        fitted = self.fitted
+        return fitted.stability[fitted.answer] if fitted.stability and isinstance(fitted.answer, int) else 1.0
 
     @property
     def n_clusters_(self) -> int:
@@ -126,7 +138,8 @@ class BatchModel:
         fitted = self.fitted
         if fitted.stability is None and self.config.method == "guarded":
             sample, prior = fitted.sample, fitted.prior
-            runs = stability.rerun(sample, prior, np.random.default_rng(0))
+            pooling = Pooling.of(sample, prior)
+            runs = stability.rerun(pooling.rows(sample), pooling.prior, np.random.default_rng(0))
             fitted.stability = stability.stabilities(list(fitted.transform(sample.codes).T), runs, sample)
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from stream_mcdc.core.mixture import misfit, worst
+from stream_mcdc.core.mixture import expected_counts, likelihood_and_entropy, misfit, worst
 from stream_mcdc.core.scoring import Scorer
 from stream_mcdc.core.tables import Rows, code_dtype, collapse, summed, tally
 
@@ -26,6 +26,8 @@ class Plan(NamedTuple):
 
     scorer: Scorer
     surprise: np.ndarray | None = None  # with it, keep the rows that fit the first set worst
+    shares_rows: bool = False  # count a row for each cluster of the only set by its probability, as EM does
+    measuring_step: int = 0  # measure the likelihood on one row in so many; with 0, on none
 
 
 class PassResult(NamedTuple):
@@ -33,6 +35,8 @@ class PassResult(NamedTuple):
     overlaps: list[np.ndarray]  # [cluster of a set, cluster of the next]: the weight that they share
     misfits: Rows
     misfit: np.ndarray
+    # [set, 3]: the log likelihood, the entropy of the memberships and the weight of the measured rows
+    measured: np.ndarray | float = 0.0
 
 
 def count(
@@ -69,11 +73,21 @@ def visit_block(rows: Rows, plan: Plan) -> tuple[PassResult, np.ndarray]:
     """One block's result, and its labels [set, row]."""
     labels, _ = plan.scorer.assign(rows.codes)
     result = count(rows, labels, np.diff(plan.scorer.starts).tolist(), len(plan.scorer.table) - 1)
+    if plan.shares_rows:
+        result = result._replace(tables=[expected_counts(rows, plan.scorer)])
+    if plan.measuring_step:
+        result = result._replace(measured=measure(rows, plan.scorer, plan.measuring_step))
     if plan.surprise is not None:
         misfits = misfit(rows.codes, labels[0], plan.surprise)
         kept = worst(misfits, MISFITS)
         result = result._replace(misfits=rows.take(kept), misfit=misfits[kept])
     return result, labels
+
+
+def measure(rows: Rows, scorer: Scorer, step: int) -> np.ndarray:
+    """The `measured` of a `PassResult`."""
+    part = rows.take(np.arange(0, len(rows.codes), step))
+    return np.c_[likelihood_and_entropy(part, scorer), np.full(len(scorer.starts) - 1, part.weights.sum())]
 
 
 def combine(a: PassResult, b: PassResult) -> PassResult:
@@ -85,6 +99,7 @@ def combine(a: PassResult, b: PassResult) -> PassResult:
         [x + y for x, y in zip(a.overlaps, b.overlaps, strict=True)],
         Rows.joined([a.misfits, b.misfits]).take(kept),
         misfits[kept],
+        a.measured + b.measured,
     )
 
 

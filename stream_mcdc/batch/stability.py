@@ -4,11 +4,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_mcdc.batch.guarded import Levels, gain_of, learn_levels, partition_at, with_weak_groups
+from stream_mcdc.batch.guarded import (
+    ENOUGH_ROWS,
+    MOST_WEAK,
+    STARTS,
+    Levels,
+    gain_of,
+    is_clear,
+    learn_levels,
+    mixture_at,
+    soft_starts,
+    split_largest,
+    with_weak_groups,
+)
+from stream_mcdc.batch.latent_classes import Mixture, most_likely
 from stream_mcdc.batch.passes import overlap
+from stream_mcdc.core.evidence import MARGIN, Merger
 from stream_mcdc.core.mixture import classify
-from stream_mcdc.core.tables import Prior, Rows
+from stream_mcdc.core.residuals import Residuals
+from stream_mcdc.core.tables import Prior, Rows, summed
 
+UNSTABLE = 0.5  # an answer that is less stable draws a warning
 RUNS = 4
 SUBSAMPLE = 0.7
 STABLE, AS_STABLE = 0.9, 0.04  # the natural level answers if it is this stable, and this near the most stable
@@ -18,6 +34,7 @@ STABILITY_WEIGHT, SIZE_WEIGHT = 0.6, -0.25
 FEW_ROWS_WEIGHT = -2.0  # over the root of the rows, is added to SIZE_WEIGHT: few rows bear out few clusters
 LEAST_SHARE = 0.3  # of the largest gain: dozens of real groups must not be answered with two
 FINALISTS = 4
+_PROGRESS = 0.8  # clusters are added while each leaves at most this share of the dependence
 
 
 class Run(NamedTuple):
@@ -27,15 +44,88 @@ class Run(NamedTuple):
     labels: list[np.ndarray]  # of all rows, at each level
 
 
-def rerun(rows: Rows, prior: Prior, rng: np.random.Generator) -> list[Run]:
+class Choice(NamedTuple):
+    """The answer of a fit, and the runs that it was compared with, if there were any."""
+
+    mixture: Mixture
+    runs: list[Run]
+
+
+def choose(
+    levels: Levels, rows: Rows, prior: Prior, residuals: Residuals, rng: np.random.Generator
+) -> Choice:
+    """The answer when no k is given."""
+    natural = levels.natural_tables
+    if natural.shape[1] == 1 and not len(residuals.patterns):
+        return Choice(Mixture(natural, prior), [])
+    if _is_beyond_doubt(natural, rows, prior, residuals):
+        return Choice(Mixture(natural, prior), [])
+    classes = find_classes(levels, rows, prior, residuals, rng)
+    runs = rerun(rows, prior, rng, levels.n_seeds, with_classes=classes is not None)
+    return Choice(classes or Mixture(best_partition(levels, runs, rows, prior, rng), prior), runs)
+
+
+def _is_beyond_doubt(tables: np.ndarray, rows: Rows, prior: Prior, residuals: Residuals) -> bool:
+    """Clear clusters in many rows, which leave no dependence, need no further runs."""
+    return (
+        rows.weights.sum() >= ENOUGH_ROWS
+        and is_clear(rows, tables, prior)
+        and residuals.is_testable
+        and residuals.missed_by(tables)[0] < 1
+    )
+
+
+def find_classes(
+    levels: Levels, rows: Rows, prior: Prior, residuals: Residuals, rng: np.random.Generator
+) -> Mixture | None:
+    """The mixture of the natural level, or of a few more clusters, within which features are independent.
+
+    If there is none, and the natural level is one cluster, each pattern of dependence gets a further one.
+    """
+    natural, n_patterns = levels.natural_tables, len(residuals.patterns)
+    last = Mixture(natural, prior)
+    if natural.shape[1] == 1 and not n_patterns:
+        return None
+    for k in range(max(2, natural.shape[1]), max(natural.shape[1], min(n_patterns + 2, MOST_WEAK)) + 1):
+        if not residuals.can_judge(k):
+            break
+        start = natural if k == natural.shape[1] else split_largest(rows, last.tables, prior, rng)
+        starts = [start, *soft_starts(k, rows, prior, rng, STARTS if k <= MOST_WEAK else 0)]
+        mixture = most_likely(rows, starts, prior, residuals)
+        if mixture.fits:
+            return _fewest(mixture, rows, prior, residuals) if k == natural.shape[1] else mixture
+        if mixture.dependence > _PROGRESS * last.dependence:
+            break
+        last = mixture
+    return mixture_at(n_patterns + 1, rows, levels, prior, residuals, rng) if natural.shape[1] == 1 else None
+
+
+def _fewest(mixture: Mixture, rows: Rows, prior: Prior, residuals: Residuals) -> Mixture:
+    """Merge while the mixture fits and gains no less: a cut at one value can pass the test of pairs."""
+    gain = gain_of(rows, mixture.tables, mixture.prior)
+    while (k := mixture.tables.shape[1]) > 2:
+        merged = summed(mixture.tables, Merger(mixture.tables, prior).absorb(k - 1))
+        fewer = most_likely(rows, [merged], prior, residuals)
+        if not fewer.fits or (new_gain := gain_of(rows, fewer.tables, fewer.prior)) < gain - MARGIN:
+            break
+        mixture, gain = fewer, new_gain
+    return mixture
+
+
+def rerun(
+    rows: Rows, prior: Prior, rng: np.random.Generator, n_seeds: int = 0, with_classes: bool = True
+) -> list[Run]:
     """The levels of several subsamples. A weight is thinned as that many repeated rows would be."""
     runs = []
     for _ in range(RUNS):
         repeats = np.ceil(rows.weights)
         weights = rng.binomial(repeats.astype(np.int64), SUBSAMPLE) * (rows.weights / repeats)
         part = Rows(rows.codes, weights).take(weights > 0) if weights.any() else rows
-        levels = with_weak_groups(learn_levels(part, prior, rng), part, prior, rng)
-        runs.append(Run(levels, [classify(rows, tables, prior) for tables in levels.tables]))
+        levels = with_weak_groups(learn_levels(part, prior, rng, n_seeds), part, prior, rng)
+        labels = [classify(rows, tables, prior) for tables in levels.tables]
+        if with_classes and (classes := find_classes(levels, part, prior, Residuals(part, prior), rng)):
+            labels.append(classify(rows, classes.tables, classes.prior))
+        runs.append(Run(levels, labels))
     return runs
 
 
@@ -63,15 +153,16 @@ def best_partition(
         return np.where(shares >= LEAST_SHARE, merit, -np.inf)
 
     candidates, others = levels.tables[levels.natural :], [run.levels for run in runs]
-    if candidates[0].shape[1] == 1:
-        return candidates[0]
     found = stability_of(candidates)
     if found[0] >= max(STABLE, found.max() - AS_STABLE):
-        return partition_at(candidates[0].shape[1], rows, levels, prior, rng, others=others)
+        return mixture_at(candidates[0].shape[1], rows, levels, prior, None, rng, others=others).tables
     largest_gain = max(1.0, *(gain_of(rows, each, prior) for each in candidates))
     finalists = np.argsort(-merits(candidates, found), kind="stable")[:FINALISTS]
     # A level that came from merging may be a poor local optimum, and would then lose for that reason alone.
-    best = [partition_at(candidates[j].shape[1], rows, levels, prior, rng, others=others) for j in finalists]
+    best = [
+        mixture_at(candidates[j].shape[1], rows, levels, prior, None, rng, others=others).tables
+        for j in finalists
+    ]
     return best[int(merits(best, (stability_of(best) + found[finalists]) / 2).argmax())]
 
 

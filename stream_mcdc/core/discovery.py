@@ -27,14 +27,22 @@ _HOST_SHARE = 0.1
 def compete(
     rows: Rows, n_seeds: int, prior: Prior, rng: np.random.Generator, passes: int = MAX_PASSES
 ) -> np.ndarray:
-    """The finest level's tables. Only clusters that are not distinct compete for each other's rows."""
-    contest = Contest(rows, spread_seeds(rows, n_seeds, rng), prior.feature_of)
+    """The finest level's tables. Only clusters that are not distinct compete for each other's rows.
+
+    Two rows are no more alike for each having a pooled value, so here those count as missing.
+    """
+    plain = rows
+    if prior.pools:
+        plain = Rows(
+            rows.codes * ~np.isin(np.arange(len(prior.alpha)), prior.pools)[rows.codes], rows.weights
+        )
+    contest = Contest(plain, spread_seeds(plain, n_seeds, rng), prior.feature_of)
     for _ in range(passes):
         rivals = Merger(contest.tables, prior).gains <= 0
         np.fill_diagonal(rivals, True)
         if contest.compete(rivals) < SETTLED_SHARE * rows.weights.sum():
             break
-    return contest.tables
+    return tally(rows, contest.labels, contest.k, len(prior.alpha)) if prior.pools else contest.tables
 
 
 def settle(rows: Rows, tables: np.ndarray, prior: Prior) -> np.ndarray:

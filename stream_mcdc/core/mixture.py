@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from stream_mcdc.core import lanes
-from stream_mcdc.core.jit import kernel
-from stream_mcdc.core.scoring import Scorer, score_row, softmax
+from stream_mcdc.core.jit import inlined, kernel
+from stream_mcdc.core.scoring import Scorer, score_row
 from stream_mcdc.core.special import log
 from stream_mcdc.core.tables import MASS, UNSEEN, Prior, Rows, present_weight, renumber, tally
 
@@ -22,7 +22,7 @@ def log_scores(tables: np.ndarray, prior: Prior) -> np.ndarray:
 
 
 def _fill_scores(tables: np.ndarray, prior: Prior, scores: np.ndarray) -> None:
-    feature_of, alpha, strength, weight, smooth = prior
+    feature_of, alpha, strength, weight, smooth, _ = prior
     _log_probabilities(smooth(tables), tables[MASS], feature_of, alpha, strength, weight, scores)
 
 
@@ -60,7 +60,9 @@ def harden(rows: Rows, tables: np.ndarray, prior: Prior) -> np.ndarray:
     return tally(rows, *renumber(classify(rows, tables, prior)), len(tables))
 
 
-def refine(rows: Rows, tables: np.ndarray, prior: Prior, steps: int) -> np.ndarray:
+def refine(
+    rows: Rows, tables: np.ndarray, prior: Prior, steps: int, tolerance: float = _CONVERGED
+) -> np.ndarray:
     """The tables after that many EM steps, or after fewer if the likelihood has stopped rising."""
     k, weight, before = tables.shape[1], float(rows.weights.sum()), -np.inf
     table = np.zeros((len(tables) + 1, lanes.padded_size(k)), np.float32)  # laid out as a Scorer's
@@ -71,10 +73,26 @@ def refine(rows: Rows, tables: np.ndarray, prior: Prior, steps: int) -> np.ndarr
         counts = np.zeros((len(tables), table.shape[1]))
         likelihood = _em_step(*rows, table, k, counts, *work)
         tables = np.ascontiguousarray(counts[:, :k])
-        if abs(likelihood - before) < _CONVERGED * weight:
+        if abs(likelihood - before) < tolerance * weight:
             break
         before = likelihood
     return tables
+
+
+def expected_counts(rows: Rows, scorer: Scorer) -> np.ndarray:
+    """The tables of one EM step, from the scores of one set of clusters."""
+    table, k = scorer.table, int(scorer.starts[-1])
+    counts = np.zeros((len(table) - 1, table.shape[1]))
+    _em_step(*rows, table, k, counts, np.empty_like(table[:1]), np.zeros((1, table.shape[1])))
+    return np.ascontiguousarray(counts[:, :k])
+
+
+@inlined
+def _has_share(shares: np.ndarray, start: int) -> bool:
+    total = 0.0
+    for c in range(start, start + lanes.LANES):
+        total += shares[0, c]
+    return total > 0
 
 
 @kernel()
@@ -103,6 +121,8 @@ def _em_step(
         for c in range(k):
             shares[0, c] *= scale
         for start in range(0, counts.shape[1], lanes.LANES):
+            if k > lanes.LANES and not _has_share(shares, start):
+                continue
             share = lanes.load(shares, 0, start)
             mass = lanes.add(lanes.load(counts, MASS, start), share)
             for r in range(codes.shape[1]):
@@ -113,10 +133,45 @@ def _em_step(
     return likelihood
 
 
+def likelihood_and_entropy(rows: Rows, scorer: Scorer) -> np.ndarray:
+    """[set, 2]: the rows' log likelihood under each set of clusters, and the entropy of their memberships."""
+    sums = np.zeros((len(scorer.starts) - 1, 2))
+    _add_likelihood_and_entropy(*rows, *scorer, sums, np.empty_like(scorer.table[:1]))
+    return sums
+
+
+@kernel()
+def _add_likelihood_and_entropy(
+    codes: np.ndarray,
+    weights: np.ndarray,
+    table: np.ndarray,
+    starts: np.ndarray,
+    sums: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    for i in range(codes.shape[0]):
+        score_row(codes, i, table, scores, 0)
+        for j in range(len(sums)):
+            top, total, behind_on_average = scores[0, starts[j]], 0.0, 0.0
+            for c in range(starts[j], starts[j + 1]):
+                top = scores[0, c] if scores[0, c] > top else top
+            for c in range(starts[j], starts[j + 1]):
+                behind = scores[0, c] - top
+                if behind > _NEGLIGIBLE:
+                    odds = math.exp(behind)
+                    total, behind_on_average = total + odds, behind_on_average + odds * behind
+            sums[j, 0] += weights[i] * (top + log(total))
+            sums[j, 1] += weights[i] * (log(total) - behind_on_average / total)
+
+
+def log_likelihood(rows: Rows, tables: np.ndarray, prior: Prior) -> float:
+    """Of the rows under the mixture."""
+    return float(likelihood_and_entropy(rows, Scorer.of([log_scores(tables, prior)]))[0, 0])
+
+
 def membership_entropy(rows: Rows, tables: np.ndarray, prior: Prior) -> float:
     """How much the clusters overlap: the nats by which the rows' clusters are uncertain."""
-    posterior = softmax(Scorer.of([log_scores(tables, prior)]).scores(rows.codes))
-    return float(-rows.weights @ (posterior * np.log(posterior + UNSEEN)).sum(axis=1))
+    return float(likelihood_and_entropy(rows, Scorer.of([log_scores(tables, prior)]))[0, 1])
 
 
 def shared_out(rows: Rows, tables: np.ndarray, prior: Prior) -> tuple[np.ndarray, float]:

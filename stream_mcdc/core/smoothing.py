@@ -24,6 +24,7 @@ class Smoothing(NamedTuple):
     ends: np.ndarray  # where each feature's end among them
     places: np.ndarray  # from 0 to 1 within a feature; the values that occur are evenly spaced
     shares: np.ndarray  # of a feature's weight in the whole data
+    keeps_means: bool = False  # otherwise smoothing draws each cluster towards the whole, which damps noise
 
     @classmethod
     def along(cls, orders: Sequence[Sequence[int]], totals: np.ndarray) -> "Smoothing":
@@ -39,8 +40,19 @@ class Smoothing(NamedTuple):
         ]
         return cls(codes, ends, places, counts / np.maximum(np.bincount(owner, counts), 1e-300)[owner])
 
+    def only(self, is_kept: np.ndarray) -> "Smoothing":
+        """For those of `codes` that are marked, which must be whole features."""
+        ends = np.cumsum(is_kept)[self.ends - 1][is_kept[self.ends - 1]]
+        codes, places, shares = (each[is_kept] for each in (self.codes, self.places, self.shares))
+        return Smoothing(codes, ends, places, shares, self.keeps_means)
+
     def __call__(self, tables: np.ndarray) -> np.ndarray:
-        return self.with_own_parts(tables)[0] if len(self.codes) else tables
+        if not len(self.codes):
+            return tables
+        result = self.with_own_parts(tables)[0]
+        if self.keeps_means:
+            _restore_means(tables, self.codes, self.ends, self.places, result, np.empty((5, tables.shape[1])))
+        return result
 
     def with_own_parts(self, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The smoothed tables, and for each of `codes` the part of its count that it keeps."""
@@ -121,3 +133,42 @@ def _smooth(
         for c in range(len(carried)):
             result[v, c] += take * carried[c]
             carried[c] = (carried[c] + give * tables[v, c]) * link
+
+
+@kernel()
+def _restore_means(
+    tables: np.ndarray,
+    codes: np.ndarray,
+    ends: np.ndarray,
+    places: np.ndarray,
+    result: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Tilt each smoothed distribution by about exp(slope * place): one Newton step towards its old mean."""
+    size, wanted, mean, slope, total = work[0], work[1], work[2], work[3], work[4]
+    start, k = 0, tables.shape[1]
+    for end in ends:
+        for c in range(k):
+            size[c] = total[c] = 1e-300
+            wanted[c] = mean[c] = slope[c] = 0.0
+        for j in range(start, end):
+            v, place = codes[j], places[j]
+            for c in range(k):
+                size[c] += result[v, c]
+                wanted[c] += tables[v, c] * place
+                mean[c] += result[v, c] * place
+                slope[c] += result[v, c] * place * place
+        for c in range(k):
+            mean[c] /= size[c]
+            slope[c] = (wanted[c] / size[c] - mean[c]) / (slope[c] / size[c] - mean[c] * mean[c] + 1e-6)
+        for j in range(start, end):
+            v, place = codes[j], places[j]
+            for c in range(k):
+                t = slope[c] * (place - mean[c])
+                series = 1 + abs(t) + t * t / 2
+                result[v, c] *= series if t > 0 else 1 / series
+                total[c] += result[v, c]
+        for j in range(start, end):
+            for c in range(k):
+                result[codes[j], c] *= size[c] / total[c]
+        start = end

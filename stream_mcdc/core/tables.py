@@ -49,6 +49,11 @@ class Prior(NamedTuple):
     strength: np.ndarray  # [feature]: the sum of its pseudo-counts
     weight: np.ndarray  # [feature]: what its log likelihood is multiplied by
     smooth: Smoothing  # shares a table's counts with neighbouring values
+    pools: tuple[int, ...] = ()  # the codes that each stand for many rare values
+
+    def without_orders(self, features: Sequence[int] | np.ndarray) -> "Prior":
+        """The prior in which the neighbouring values of these features do not support each other."""
+        return self._replace(smooth=self.smooth.only(~np.isin(self.feature_of[self.smooth.codes], features)))
 
 
 def code_dtype(n_codes: int) -> type[np.unsignedinteger[Any]]:
@@ -166,3 +171,9 @@ def collapse(rows: Rows) -> tuple[Rows, np.ndarray]:
     as_bytes = codes.view(np.dtype((np.void, codes.shape[1] * codes.itemsize))).ravel()
     _, first, place = np.unique(as_bytes, return_index=True, return_inverse=True)
     return Rows(codes[first], np.bincount(place, rows.weights)), place
+
+
+def set_features(rows: Rows, prior: Prior) -> np.ndarray:
+    """The features of which a row can have several values. Those lie past each feature's own column."""
+    further = Rows(rows.codes[:, len(prior.strength) :].copy(), rows.weights)
+    return np.unique(prior.feature_of[1:][total_table(further, len(prior.alpha))[1:] > 0])

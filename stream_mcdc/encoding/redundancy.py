@@ -8,8 +8,8 @@ import numpy as np
 
 from stream_mcdc.core.dependence import SIGNIFICANT, Pairs, excess, windows
 from stream_mcdc.core.tables import Rows, total_table
-from stream_mcdc.encoding.code_test import CodeTest
 from stream_mcdc.encoding.codebook import Codebook, Feature
+from stream_mcdc.encoding.orders import OrderTest
 from stream_mcdc.encoding.schema import Kind
 from stream_mcdc.encoding.values import key_of, short
 
@@ -19,10 +19,11 @@ _LEAST_ROWS_A_VALUE = 4
 _MOST_COPIES = 5  # columns, with their source
 
 
-def review_columns(book: Codebook, sample: Rows, given: Mapping[Hashable, float]) -> None:
+def review_columns(book: Codebook, sample: Rows, given: Mapping[Hashable, float]) -> list[int]:
     """Set each feature's weight, and take the order from whole numbers that prove to be codes.
 
-    `given` are the user's weights, which stand as they are.
+    `given` are the user's weights, which stand as they are. Returns the features whose declared order the
+    data contradicts. Those keep it for display, but their neighbouring values should not support each other.
     """
     features, names = list(book.features.values()), list(book.features)
     for feature in features:
@@ -31,21 +32,22 @@ def review_columns(book: Codebook, sample: Rows, given: Mapping[Hashable, float]
         [f.index for f in features if not (f.type.kind.has_items or f.type.kind is Kind.PRESENCE)], np.int64
     )
     totals = total_table(sample, len(book.values))
-    code_test = CodeTest()
+    order_test = OrderTest()
     for pairs in windows(sample, book.feature_of, totals, single):
         own = [features[r] for r in pairs.features]
         difference, expected = excess(pairs)
-        code_test.run(pairs, own, difference)
+        order_test.run(pairs, own, difference)
         blocks = list(_one_hot_blocks(pairs, book, names))
         _weigh_copies(pairs, own, [names[r] for r in pairs.features], difference, expected, blocks)
         for block in blocks:
             weight = _one_hot_weight(np.array([_share_of_ones(pairs, book, j) for j in block]))
             for j in block:
                 own[j].weight, own[j].weight_reason = weight, f"one of {len(block)} one-hot columns"
-    code_test.apply(features)
+    order_test.apply(features)
     for name, weight in given.items():
         if name in book.features:
             book.features[name].weight, book.features[name].weight_reason = weight, ""
+    return order_test.false_orders
 
 
 def _entropies(pairs: Pairs) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Whether whole numbers are quantities or codes, judged by how they go with the other columns."""
+"""Whether the order of a column means anything, judged by how its values go with the other columns."""
 
 import numpy as np
 
@@ -15,26 +15,30 @@ _FITTING_STEPS = 20
 _ENOUGH_CODES = 20  # columns, after which a wide table's others are not tested
 
 
-class CodeTest:
+class OrderTest:
     """Numbers are codes if neighbouring ones go with other columns as differently as any two do.
 
     Codes can look ordered by chance, so if the tested columns are codes on average, all are that
-    show no clear trend.
+    show no clear trend. A declared order, such as that of a Polars Enum, is judged on its own evidence.
     """
 
     def __init__(self) -> None:
         self.ratios: dict[int, float] = {}  # by feature, where the data decides
+        self.false_orders: list[int] = []  # the features whose declared order the data contradicts
 
     def are_all(self, at_least: int) -> bool:
         return len(self.ratios) >= at_least and sum(self.ratios.values()) > _MEAN_RATIO * len(self.ratios)
 
     def run(self, pairs: Pairs, features: list[Feature], difference: np.ndarray) -> None:
-        if sum(feature.may_be_codes for feature in features) > 1:
+        if sum(map(_may_be_rank, features)) > 1:
             difference = _allowing_for_ranks(pairs, features, difference)
         for j, feature in enumerate(features):
             is_open = feature.may_be_codes and (feature.edges is not None or not self.are_all(_ENOUGH_CODES))
             if is_open and (ratio := _order_ratio(pairs, j, feature, difference)) is not None:
                 self.ratios[feature.index] = ratio
+            is_declared = feature.type.is_declared and feature.type.kind is Kind.ORDERED
+            if is_declared and (_order_ratio(pairs, j, feature, difference) or 0) > _CODE_RATIO:
+                self.false_orders.append(feature.index)
 
     def apply(self, features: list[Feature]) -> None:
         are_all = self.are_all(3)
@@ -49,13 +53,17 @@ class CodeTest:
                 feature.ranked, feature.type = [], feature.type._replace(kind=kind, reason=reason)
 
 
+def _may_be_rank(feature: Feature) -> bool:
+    return feature.may_be_codes or feature.type.kind is Kind.ORDERED
+
+
 def _allowing_for_ranks(pairs: Pairs, features: list[Feature], difference: np.ndarray) -> np.ndarray:
     """The excess over independence, given that two columns of a ranking never hold the same number.
 
     That rule alone sets each rank apart from its neighbours. So for such pairs of columns the expected
     counts are fitted anew without those cells (quasi-independence, by iterative proportional fitting).
     """
-    number_of = {code: key for f in features if f.may_be_codes for key, code in f.codes.items()}
+    number_of = {code: key for f in features if _may_be_rank(f) for key, code in f.codes.items()}
     numbers = as_numbers([number_of.get(code) for code in pairs.codes.tolist()])
     is_same, expected = numbers[:, None] == numbers, pairs.together - difference
     by_chance = pairs.summed(expected * is_same)
