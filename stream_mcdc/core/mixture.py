@@ -140,6 +140,12 @@ def likelihood_and_entropy(rows: Rows, scorer: Scorer) -> np.ndarray:
     return sums
 
 
+@inlined
+def _rounded(nats: float) -> float:
+    """Sums of such numbers are exact, so they do not depend on how the rows are divided into blocks."""
+    return np.floor(nats * 2**20 + 0.5) / 2**20
+
+
 @kernel()
 def _add_likelihood_and_entropy(
     codes: np.ndarray,
@@ -160,8 +166,8 @@ def _add_likelihood_and_entropy(
                 if behind > _NEGLIGIBLE:
                     odds = math.exp(behind)
                     total, behind_on_average = total + odds, behind_on_average + odds * behind
-            sums[j, 0] += weights[i] * (top + log(total))
-            sums[j, 1] += weights[i] * (log(total) - behind_on_average / total)
+            sums[j, 0] += weights[i] * _rounded(top + log(total))
+            sums[j, 1] += weights[i] * _rounded(log(total) - behind_on_average / total)
 
 
 def log_likelihood(rows: Rows, tables: np.ndarray, prior: Prior) -> float:
