@@ -12,22 +12,22 @@ from tests.kafka.broker import running_broker
 from tests.kafka.lab import Lab, place, records
 
 KINDS = "abcdefgh"
-SIPS = 20
-SIP_SECONDS = 0.05
+N_BATCHES = 20
+BATCH_SECONDS = 0.05
 BAD_MESSAGES_A_ROUND = 2
 
 
 def _round(lab, victim, count, kinds, rng):
-    """Feed a live worker in sips, and kill it among them."""
+    """Feed a live worker in small batches, and kill it among them."""
     victim.wait_for("started")
-    producer, fatal_sip = lab.producer(), rng.randrange(SIPS)
+    producer, fatal_batch = lab.producer(), rng.randrange(N_BATCHES)
     values = [*records(count, kinds, seed=rng.random()), *[b"not json"] * BAD_MESSAGES_A_ROUND]
     rng.shuffle(values)
-    for sip in range(SIPS):
-        lab.send(lab.input, values[sip::SIPS], producer)
-        if sip <= fatal_sip:
-            time.sleep(rng.uniform(0, 2 * SIP_SECONDS))
-        if sip == fatal_sip:
+    for batch in range(N_BATCHES):
+        lab.send(lab.input, values[batch::N_BATCHES], producer)
+        if batch <= fatal_batch:
+            time.sleep(rng.uniform(0, 2 * BATCH_SECONDS))
+        if batch == fatal_batch:
             victim.kill()
             assert victim.status() == -signal.SIGKILL, victim.text
 

@@ -17,7 +17,7 @@ from tests.kafka.lab import Lab, records, wait_for
 
 ROLES = ("group coordinator", "controller", "transaction coordinator", "input leader", "output leader")
 RECORDS_A_KILL = 2000
-SIPS = 10
+N_BATCHES = 10
 # The connector's own timeouts: the short ones of other tests would not outlast an election.
 USUAL = ["-Xsession.timeout.ms=15000", "-Xtransaction.timeout.ms=10000"]
 
@@ -89,12 +89,12 @@ class Failovers:
         for method in restarted:
             self._stop(method)
         self._wait_until_in_sync()
-        victim, fatal_sip = self._brokers[self._holder(role)], rng.randrange(1, SIPS // 2)
+        victim, fatal_batch = self._brokers[self._holder(role)], rng.randrange(1, N_BATCHES // 2)
         values = records(RECORDS_A_KILL, seed=rng.random())
-        for sip in range(SIPS):
-            self._lab.send(self._lab.input, values[sip::SIPS], self._producer)
+        for batch in range(N_BATCHES):
+            self._lab.send(self._lab.input, values[batch::N_BATCHES], self._producer)
             time.sleep(rng.uniform(0, 0.1))
-            if sip == fatal_sip:
+            if batch == fatal_batch:
                 victim.stop()
                 killed = time.monotonic()
                 self._workers |= {method: self._spawn(method) for method in restarted}

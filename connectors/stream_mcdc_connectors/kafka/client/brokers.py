@@ -28,7 +28,7 @@ _QUIET_SECONDS = 3.0
 STOP_GRACE_SECONDS = 5.0
 _NO_TOPIC_ID = "AAAAAAAAAAAAAAAAAAAAAA"
 
-_PASSING = {
+_TRANSIENT = {
     KafkaError._TIMED_OUT,
     KafkaError._TIMED_OUT_QUEUE,
     KafkaError._TRANSPORT,
@@ -76,11 +76,11 @@ def same_topic(one_id: str | None, other_id: str | None) -> bool:
     return one_id is None or other_id is None or one_id == other_id
 
 
-def is_passing(error: KafkaError) -> bool:
+def is_transient(error: KafkaError) -> bool:
     """Whether the same call may well succeed a little later."""
     if is_fatal(error) or error.txn_requires_abort():
         return False
-    return error.retriable() or error.code() in _PASSING
+    return error.retriable() or error.code() in _TRANSIENT
 
 
 class Brokers:
@@ -142,7 +142,7 @@ class Brokers:
                 result = call()
             except KafkaException as failure:
                 error, waited = failure.args[0], time.monotonic() - started
-                if not is_passing(error) or (patience is not None and waited >= patience):
+                if not is_transient(error) or (patience is not None and waited >= patience):
                     raise
                 if self.stopping() and waited >= STOP_GRACE_SECONDS:
                     raise Stopped from None
@@ -186,7 +186,10 @@ class Brokers:
             try:
                 found[name] = self._listed(name) if answer is None else _topic(answer.result())
             except KafkaException as failure:
-                if is_passing(error := failure.args[0]) and error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                if (
+                    is_transient(error := failure.args[0])
+                    and error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART
+                ):
                     self._refresh(name)
                     raise
                 if error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
@@ -208,7 +211,7 @@ class Brokers:
     def wait_for_all(
         self, names: Collection[str], patience: float = _APPEAR_SECONDS
     ) -> dict[str, Topic | None]:
-        """As `find_all`, but one broker's word that a topic is missing is not taken at once."""
+        """As `find_all`, but it asks again for a missing topic, which one broker may not know of yet."""
         found = self.find_all(names)
         deadline = time.monotonic() + patience
         while (missing := [name for name in found if found[name] is None]) and time.monotonic() < deadline:
@@ -243,7 +246,7 @@ class Brokers:
                     found[topic.name] = {name: each.value for name, each in answer.result().items()}
                 except KafkaException as failure:
                     error = failure.args[0]
-                    if is_passing(error) and error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                    if is_transient(error) and error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
                         self._refresh(topic.name)
                         raise
             return found

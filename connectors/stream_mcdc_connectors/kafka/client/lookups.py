@@ -14,7 +14,7 @@ from confluent_kafka import (
     TopicPartition,
 )
 
-from stream_mcdc_connectors.kafka.client.brokers import CALL_SECONDS, Brokers, is_passing
+from stream_mcdc_connectors.kafka.client.brokers import CALL_SECONDS, Brokers, is_transient
 from stream_mcdc_connectors.kafka.client.offsets import Offsets, Partition
 from stream_mcdc_connectors.kafka.client.topics import DELETED
 from stream_mcdc_connectors.kafka.errors import ends_the_client
@@ -67,7 +67,7 @@ def bounds(brokers: Brokers, consumer: Consumer, partitions: Sequence[Partition]
             names = {topic for topic, _ in partitions}
             if is_unknown:
                 brokers.require_all(names, DELETED)
-            for name in names if is_unknown or is_passing(failure.args[0]) else ():
+            for name in names if is_unknown or is_transient(failure.args[0]) else ():
                 consumer.list_topics(name, CALL_SECONDS)
             if is_unknown:
                 raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE)) from None

@@ -25,7 +25,7 @@ MAX_WAIT_SECONDS = 5.0
 # A message's turn is its time in milliseconds, then its rank among its partition's messages of that time.
 _RANK_BITS = 20
 _LAST_MILLISECOND = 2**42
-# The median of this many last timestamps is where a partition has got to, so one wrong clock misleads nobody.
+# The median of this many last timestamps is where a partition has got to, so one wrong clock does no harm.
 _N_LAST = 5
 
 
@@ -51,7 +51,7 @@ class _Queue:
         if self.reached >> _RANK_BITS > last:
             self.reached = last << _RANK_BITS
             self.turns = np.minimum(self.turns, self.reached)
-        # A partition is read in the order of its offsets, so its times are dealt out to them in rising order.
+        # A partition is read in the order of its offsets, so its timestamps are sorted and paired with them.
         times.sort()
         turns = np.maximum(np.minimum(np.maximum(times, 0), last) << _RANK_BITS, self.reached + 1)
         ranks = np.arange(len(turns))

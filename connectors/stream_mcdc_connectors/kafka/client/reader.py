@@ -11,7 +11,7 @@ from confluent_kafka import (
     TopicPartition,
 )
 
-from stream_mcdc_connectors.kafka.client.brokers import CALL_SECONDS, Brokers, Topic, is_passing, same_topic
+from stream_mcdc_connectors.kafka.client.brokers import CALL_SECONDS, Brokers, Topic, is_transient, same_topic
 from stream_mcdc_connectors.kafka.client.lookups import (
     Landmark,
     bounds,
@@ -24,7 +24,7 @@ from stream_mcdc_connectors.kafka.client.lookups import (
     sample,
 )
 from stream_mcdc_connectors.kafka.client.offsets import Offsets, Partition
-from stream_mcdc_connectors.kafka.client.topics import InputTopics, recreated
+from stream_mcdc_connectors.kafka.client.topics import InputTopics, is_pattern, recreated
 from stream_mcdc_connectors.kafka.errors import KafkaConnectorError, ends_the_client, explain
 from stream_mcdc_connectors.kafka.logs import warn
 
@@ -71,6 +71,7 @@ class Reader:
         self._brokers, self.group, self._allow_gaps = brokers, group, allow_gaps
         self._inputs = InputTopics(brokers, names, own)
         self.topics: dict[str, Topic] = self._inputs.current
+        self.only_topic = names[0] if len(names) == 1 and not is_pattern(names[0]) else None
         self.consumer = brokers.settings.consumer(group, n_partitions=len(self.partitions))
         self.positions: Offsets = {}
         self.landmarks: dict[Partition, Landmark] = {}
@@ -89,7 +90,7 @@ class Reader:
                 for error in filter(None, [*told, failure.args[0]]):
                     if ends_the_client(error):
                         raise KafkaConnectorError(explain(error, f"use the group {self.group!r}")) from None
-                if is_passing(failure.args[0]):
+                if is_transient(failure.args[0]):
                     raise
 
         self._brokers.retry("find the group's coordinator", ask)

@@ -39,8 +39,13 @@ _CONSUMER = {"fetch.queue.backoff.ms": 10, "fetch.wait.max.ms": 100}
 # The newer group protocol refuses these two: the broker decides them.
 _CLASSIC_GROUP = {"partition.assignment.strategy": "cooperative-sticky", "session.timeout.ms": 15_000}
 # Replicas elect their leader by the classic protocol, in which the client chooses the session's length.
-# The sticky assignor leaves the lead where it is when a standby joins.
-_ELECTION = {"session.timeout.ms": 10_000, "heartbeat.interval.ms": 1000}
+# The sticky assignor leaves the lead where it is when a standby joins. Metadata is refreshed often, because a
+# broker may not know of the new snapshot topic yet, and until it does nobody is elected.
+_ELECTION = {
+    "session.timeout.ms": 10_000,
+    "heartbeat.interval.ms": 1000,
+    "topic.metadata.refresh.interval.ms": 3000,
+}
 _NOT_FOR_ELECTIONS = ("group.protocol", "group.remote.assignor", "group.instance.id")
 # murmur2 puts a key in the partition where a Java client would put it.
 _PRODUCER = {"enable.idempotence": True, "partitioner": "murmur2_random", "retry.backoff.ms": 20}

@@ -130,8 +130,13 @@ class Decoder:
         self._keep_originals, self._keep_tombstones = keep_originals, keep_tombstones
         self._read_alike = AlikeReader()
 
-    def __call__(self, messages: list[Message], shapes: Shapes = _WHOLE_MESSAGES) -> Batch:
+    def __call__(
+        self, messages: list[Message], shapes: Shapes = _WHOLE_MESSAGES, only_topic: str | None = None
+    ) -> Batch:
+        """`only_topic`, if all messages are known to be of one, saves asking each for its own."""
         batch = Batch(messages, [])
+        if only_topic:
+            batch.topics = [only_topic] * len(messages)
         pickers = {topic: shapes.known(topic) for topic in set(batch.topics)}
         are_plain = all(picker and picker.keeps_objects_whole for picker in pickers.values())
         if are_plain and not (self._decode or self._registry or shapes.adds_fields):

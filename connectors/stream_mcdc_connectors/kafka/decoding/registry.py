@@ -201,10 +201,10 @@ class Registry:
                     raise _UnknownSchema(f"The Schema Registry has no schema {arguments[0]}.") from None
                 if self._is_about_one_schema(error):
                     # Only a failure inside the registry may mend by itself.
-                    refusal = _UnknownSchema if _is_passing(error) else InputError
+                    refusal = _UnknownSchema if _is_transient(error) else InputError
                     raise refusal(f"The Schema Registry refuses schema {arguments[0]}: {cause}") from None
                 problem = f"Cannot fetch a schema from the Schema Registry at {self._url}: {cause}"
-                if not _is_passing(error) or (outage and outage.seconds >= self._patience.seconds):
+                if not _is_transient(error) or (outage and outage.seconds >= self._patience.seconds):
                     raise KafkaConnectorError(
                         f"{problem} Check --schema-registry, and {REGISTRY_PREFIX}basic.auth.user.info if it "
                         "needs a password; --outage-timeout sets how long to wait."
@@ -248,7 +248,7 @@ def _is_unknown(error: Exception) -> bool:
     return (getattr(error, "error_code", None) or 0) // 100 == HTTPStatus.NOT_FOUND
 
 
-def _is_passing(error: Exception) -> bool:
+def _is_transient(error: Exception) -> bool:
     """No answer, or one that says to try later."""
     status = getattr(error, "http_status_code", None)
     if status is None:

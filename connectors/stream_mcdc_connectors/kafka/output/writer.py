@@ -98,7 +98,7 @@ class Writer:
         self._serve_callbacks()
 
     def wait_for_quota(self) -> None:
-        while self.pacing.is_barred and not self._brokers.stopping():
+        while self.pacing.is_throttled and not self._brokers.stopping():
             time.sleep(PAUSE_SECONDS)
 
     def _serve_callbacks(self) -> None:

@@ -109,7 +109,7 @@ class Labeller(Worker):
         written = {key: marks.written for key, marks in self.offsets.items() if marks.written != NOTHING}
         written |= {key: commit.offset for key, commit in self.reader.committed(partitions).items()}
         firsts = self.reader.bounds(partitions)[0]
-        # A partition added since the start holds only news, whatever `start` says.
+        # A partition added since the start is read from its beginning, whatever `start` says.
         starts = firsts | (self._ends if self.options.start == "latest" else {})
         [offsets] = self.reader.within_bounds({key: written.get(key, starts[key]) for key in partitions})
         self.offsets |= {key: Marks(at, at, written.get(key, NOTHING)) for key, at in offsets.items()}

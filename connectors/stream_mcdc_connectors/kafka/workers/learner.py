@@ -75,10 +75,11 @@ class Learner(Worker):
             if config.saved is not None and config.saved[1].model_id != saved[1].model_id:
                 config.state.set_aside(config.saved[1].model_id)
             log("snapshot_adopted", "Going on from the last snapshot.")
-        config.snapshots.forget_writers()
         if self.outbox.output is None:
             # The transactional id of `learn` is named after the topic, and keeps other writers out.
             config.snapshots.stop_following()
+        else:
+            config.snapshots.watch_writers()
         return saved
 
     def start(self) -> None:

@@ -147,7 +147,7 @@ def first_offsets(
             if known is not None and index < len(known.learned):
                 learned[key], written[key] = known.learned[index], known.written[index]
             else:
-                # A partition added to a known topic holds only news, whatever `start` says.
+                # A partition added to a known topic is read from its beginning, whatever `start` says.
                 from_end = known is None and options.start == "latest"
                 learned[key] = written[key] = ends[key] if from_end else firsts[key]
             if new_group:

@@ -67,11 +67,11 @@ class Checkpoints:
         waited = self._since_saving.seconds
         if waited >= self._interval and offsets.has_unsaved:
             return True
-        has_news = self._progress.n_events != self.n_saved_events
+        has_new_events = self._progress.n_events != self.n_saved_events
         if outbox.n_labels:
             # Clusters announce themselves by events. With a fixed k, the finer level under them does not.
-            return has_news or not outbox.fine_ids <= self._saved_fine_ids
-        return has_news and waited >= MIN_SNAPSHOT_SECONDS
+            return has_new_events or not outbox.fine_ids <= self._saved_fine_ids
+        return has_new_events and waited >= MIN_SNAPSHOT_SECONDS
 
     def save(self, offsets: OffsetTable, reader: Reader, outbox: Outbox) -> bytes:
         """Write the checkpoint, and return its bytes."""

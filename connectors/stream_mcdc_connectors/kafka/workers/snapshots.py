@@ -77,6 +77,7 @@ class Snapshots:
         # Labellers are often started together with their learner, so it gets time to create the topic.
         self._topic = brokers.require(name, _NO_SUCH_TOPIC, brokers.connect_timeout)
         self._consumer = brokers.settings.consumer(group, {"auto.offset.reset": "earliest"})
+        self._for_bounds, self._group = self._consumer, group
         self._assembler = Assembler()
         self._at_end = False
         self.unpublished: bytes | None = None
@@ -89,11 +90,14 @@ class Snapshots:
         self._published_at = self.bounds()[1]
         return chunks(self.name, self.unpublished, chunk_bytes, writer)
 
-    def forget_writers(self) -> None:
+    def watch_writers(self) -> None:
+        """Go on following the topic, for `has_other_writer`."""
         self._assembler.writers.clear()
+        # A question to the broker would wait behind the following consumer's fetch.
+        self._for_bounds = self._brokers.settings.consumer(self._group)
 
     def has_other_writer(self, writer: str) -> bool:
-        """Whether anyone else has published since `forget_writers`."""
+        """Whether anyone else has published since `watch_writers`."""
         self.newer()
         return bool(self._assembler.writers - {writer.encode()})
 
@@ -104,7 +108,7 @@ class Snapshots:
         return self.replaced() or self.bounds()[0] > self._published_at
 
     def bounds(self) -> tuple[int, int]:
-        firsts, ends = bounds(self._brokers, self._consumer, [(self.name, PARTITION)])
+        firsts, ends = bounds(self._brokers, self._for_bounds, [(self.name, PARTITION)])
         return firsts[self.name, PARTITION], ends[self.name, PARTITION]
 
     def latest(self) -> bytes | None:
@@ -173,4 +177,5 @@ class Snapshots:
         self._consumer.unassign()
 
     def close(self) -> None:
-        self._consumer.close()
+        for consumer in {self._consumer, self._for_bounds}:
+            consumer.close()

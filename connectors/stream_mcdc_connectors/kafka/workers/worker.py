@@ -108,7 +108,7 @@ class Worker(ABC):
 
     @abstractmethod
     def watch(self) -> None:
-        """Look for what no message announces."""
+        """Check for new partitions, deleted topics and other learners. It is called every second."""
 
     @abstractmethod
     def rewind(self, failure: NotWritten) -> None:
@@ -163,7 +163,7 @@ class Worker(ABC):
         return True
 
     def finish(self) -> None:
-        """Leave nothing to do over."""
+        """Commit all that is done, so that the next start repeats nothing."""
         self.commit(force=True)
 
     def membership(self) -> object:
@@ -221,7 +221,11 @@ class Worker(ABC):
     def _score(self, work: Iterable[Work]) -> None:
         scorer, outbox = self.scorer, self.outbox
         # Decoding may wait, and be stopped. From then on nothing may come between the model and its offsets.
-        decoded = [(self.decoder(each.messages, scorer.shapes), each) for each in work if each.messages]
+        decoded = [
+            (self.decoder(each.messages, scorer.shapes, self.reader.only_topic), each)
+            for each in work
+            if each.messages
+        ]
         for batch, (messages, learn, write) in decoded:
             labels = write and outbox.output is not None
             outbox.set_aside_unwritable(batch, (not write and self.resumed_from) or time.time())
@@ -247,7 +251,7 @@ class Worker(ABC):
         return bool(self.scorer.score(batch, learn=False))
 
     def commit(self, *, force: bool = False) -> None:
-        """Make what was done last. Whichever step a crash follows, `offsets.py` tells where to go on."""
+        """Save and write what is done. Whichever step a crash follows, `offsets.py` tells where to go on."""
         # 1. Save the model with its offsets: what gives an id its meaning is on disk before anyone sees it.
         self.save_if_due(force=force)
         # 2. Gather what else must go out: events, the snapshot, and a note on who commits.
