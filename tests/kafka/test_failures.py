@@ -21,7 +21,7 @@ from stream_mcdc_connectors.kafka import KafkaConnectorError
 from stream_mcdc_connectors.kafka.client import brokers
 from stream_mcdc_connectors.kafka.client.reader import Reader
 from tests.kafka.broker import OUTSIDER, PASSWORD, USER
-from tests.kafka.lab import ON_BROKER
+from tests.kafka.lab import ON_BROKER, records
 
 pytestmark = ON_BROKER
 
@@ -102,21 +102,38 @@ def test_a_login_is_needed_and_none_is_given(lab):
         lab.to_end("run", {"brokers": lab.broker.sasl_address, "connect_timeout": 1})
 
 
-def test_an_account_without_rights_is_told_which_it_lacks(lab):
-    def allow(kind, name):
-        rule = (f"User:{OUTSIDER}", "*", AclOperation.ALL, AclPermissionType.ALLOW)
-        binding = AclBinding(kind, name, ResourcePatternType.PREFIXED, *rule)
-        lab.broker.admin.create_acls([binding])[binding].result()
-        time.sleep(0.3)
+def allow(lab, kind, name, operation=AclOperation.ALL):
+    rule = (f"User:{OUTSIDER}", "*", operation, AclPermissionType.ALLOW)
+    binding = AclBinding(kind, name, ResourcePatternType.PREFIXED, *rule)
+    lab.broker.admin.create_acls([binding])[binding].result()
+    time.sleep(0.3)
 
+
+def test_the_documented_rights_are_enough_for_a_standby_and_a_message_that_the_output_refuses(lab):
+    output = lab.topic("compacted", config={"cleanup.policy": "compact"})
+    lab.topic("model")
+    for topic in (lab.input, lab.snapshots):
+        allow(lab, ResourceType.TOPIC, topic, AclOperation.READ)
+    for topic in (output, lab.snapshots):
+        allow(lab, ResourceType.TOPIC, topic, AclOperation.WRITE)
+    allow(lab, ResourceType.GROUP, f"stream-mcdc-{output}", AclOperation.READ)
+    allow(lab, ResourceType.TRANSACTIONAL_ID, f"stream-mcdc-{output}", AclOperation.WRITE)
+    replica = {"output": output, "snapshots": lab.snapshots, "standby": True, "state": None}
+    for _ in range(2):
+        lab.feed(100)
+        lab.send(lab.input, records(1), key=None)
+        assert lab.to_end("run", logged_in(lab, OUTSIDER), **replica)[1:3] == (100, 1)
+
+
+def test_an_account_without_rights_is_told_which_it_lacks(lab):
     lab.feed(100)
     options = logged_in(lab, OUTSIDER)
     with pytest.raises(KafkaConnectorError, match=f"{lab.input}.*Grant this account Read on the topics"):
         lab.to_end("run", options)
-    allow(ResourceType.TOPIC, lab.name(""))
+    allow(lab, ResourceType.TOPIC, lab.name(""))
     with pytest.raises(KafkaConnectorError, match="Read on the group"):
         lab.to_end("run", options)
-    allow(ResourceType.GROUP, lab.group)
+    allow(lab, ResourceType.GROUP, lab.group)
     with pytest.raises(KafkaConnectorError, match=r"transactional id.*--at-least-once"):
         lab.to_end("run", options)
     assert lab.to_end("run", options | {"at_least_once": True}).n_labelled == 100
