@@ -97,3 +97,10 @@ def test_describe_gives_the_share_of_every_value_that_it_names(cli, survey):
     lines = cli("describe", "m").out.splitlines()
     assert [line.count("=") <= line.count("%") for line in lines] == [True] * len(lines)
     assert {f"  Name: {cluster['name']}" for cluster in load("m").describe()["clusters"]} <= set(lines)
+
+
+def test_the_summary_lists_the_fit_of_the_level_that_labels(cli, survey):
+    (row,) = [line.split() for line in cli(*FIT[:-1]).err.splitlines() if line.startswith("*")]
+    description = load("m").describe()
+    fit = description["level_fit"][description["level"]]
+    assert row[2:6] == ["2", f"{fit['log_likelihood']:,.1f}", f"{fit['bic']:,.1f}", f"{fit['entropy']:.2f}"]

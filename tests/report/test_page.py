@@ -142,6 +142,18 @@ def test_each_level_shows_its_stability(show):
     assert [float(text) for text in shown[::-1]] == pytest.approx(model.describe()["stability"], abs=0.005)
 
 
+def test_each_level_shows_how_well_it_fits(show):
+    model = MCDC().fit(as_records(planted(1000, [5, 3, 2])[0]))
+    page = show(render_report(model), width=390)
+    rows = page.locator("#fit tbody tr").all_inner_texts()[::-1]
+    for level, (row, fit) in enumerate(zip(rows, model.describe()["level_fit"], strict=True)):
+        figures = [float(cell.replace(",", "").strip("<%")) for cell in row.split("\t")]
+        assert figures[:3] == pytest.approx([level, fit["log_likelihood"], fit["bic"]], abs=0.05)
+        assert figures[3] == pytest.approx(fit["entropy"], abs=0.005)
+        assert figures[4] == pytest.approx(100 * fit["smallest_share"], abs=0.5)
+    assert not page.evaluate(SPILLS_SIDEWAYS)
+
+
 def test_no_stability_is_shown_where_none_is_measured(show, drifted):
     for model in (drifted, MCDC(method="paper").fit(planted(300)[0])):
         assert "stability" not in show(render_report(model)).locator("main").inner_text().lower()
