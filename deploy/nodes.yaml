@@ -119,6 +119,9 @@ spec:
         - name: labeller
           image: stream-mcdc:latest
           args: [nodes, follow, --kubernetes, --apply, --state, /state/fleet]
+          env:
+            - name: NUMBA_CACHE_DIR  # What is compiled on the first start is kept for the next.
+              value: /state/kernels
           resources:
             requests:
               cpu: 50m

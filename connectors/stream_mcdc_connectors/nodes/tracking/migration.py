@@ -9,11 +9,12 @@ from typing import Annotated, Any
 
 import msgspec
 
+from stream_mcdc_connectors.nodes import load
 from stream_mcdc_connectors.nodes.fields import Fields
 from stream_mcdc_connectors.nodes.grouping import naming, roles
 from stream_mcdc_connectors.nodes.grouping.classes import HardwareClass
-from stream_mcdc_connectors.nodes.grouping.outliers import Rule
-from stream_mcdc_connectors.nodes.reports import EXACT, Record, Report
+from stream_mcdc_connectors.nodes.grouping.outliers import LOAD_STEP, Rule
+from stream_mcdc_connectors.nodes.reports import EXACT, Record, Report, as_number
 from stream_mcdc_connectors.nodes.tracking import state
 from stream_mcdc_connectors.nodes.tracking.members import Health, Member
 from stream_mcdc_connectors.nodes.tracking.state import GroupState, Key, Position, State
@@ -68,11 +69,24 @@ def from_format_2(section: dict[str, Any]) -> State:
             member.health = Health(limits[member.group], doubt=member.doubt)
             if all(limits[id_] != member.health.limit for id_ in member.away):
                 member.health.away, member.away = [limits[id_] for id_ in member.away], []
+    _release_idle_nodes(new)
     # A group of Windows nodes keeps its name. Those in a group with Linux nodes move out when they report.
     for id_, kind in new.classes.items():
         if systems.get(id_) == {"windows"} and new.settings.get("n_clusters") is None:
             kind.values["os_family"] = kind.shown["os_family"] = "windows"
     return new
+
+
+def _release_idle_nodes(new: State) -> None:
+    """Format 2 took idle nodes for outliers. They are judged afresh, and go back by their next reports."""
+    for member in new.members.values():
+        limit = member.health and member.health.limit
+        if limit and (
+            field := load.load_field([name for name in new.clustered if name in member.features], limit.field)
+        ):
+            twins = [each.features for each in new.members.values() if each.hardware == member.hardware]
+            if (as_number(member.features[field]) or 0) < LOAD_STEP * load.full_load(field, twins):
+                member.health = None
 
 
 def from_format_1(section: dict[str, Any], model: Any) -> State:
