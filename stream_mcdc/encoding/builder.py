@@ -12,6 +12,7 @@ import numpy as np
 from stream_mcdc.encoding import bins
 from stream_mcdc.encoding.codebook import PRESENT, Codebook, Feature
 from stream_mcdc.encoding.counts import ValueCounts
+from stream_mcdc.encoding.entities import without_entity_pairs
 from stream_mcdc.encoding.field_review import Review
 from stream_mcdc.encoding.frames import check_width
 from stream_mcdc.encoding.quantities import as_floats
@@ -40,6 +41,7 @@ def build_codebook(
     book.left_out = {name: each.reason for name, each in types.items() if each.kind is Kind.ID}
     check_width(len(types) - len(items))
     used = {name: counts[name] for name, each in types.items() if each.kind not in (Kind.ITEM, Kind.ID)}
+    used |= {name: without_entity_pairs(used[name]) for name in used if types[name].kind is Kind.SET}
     for name, own in used.items():
         _add_column(book, feature := book.add_feature(name, types[name]), name, own, n_rows, settings)
         has_gaps = own.counts.sum() < (1 - 1e-12) * n_rows

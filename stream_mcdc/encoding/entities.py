@@ -4,10 +4,12 @@ One such field does no harm, since a single column makes no cluster. But they co
 each other, and then each user who acts twice would be a cluster.
 """
 
+from collections import defaultdict
 from collections.abc import Hashable, Mapping
 
 import numpy as np
 
+from stream_mcdc.encoding.counts import ValueCounts
 from stream_mcdc.encoding.schema import MIN_ID_VALUES, OPEN_SHARE, ColumnType, Kind
 
 _RARE = 0.01  # the chance that two rows share a value, below which a fixed list of values is one of entities
@@ -58,6 +60,21 @@ def entity_fields(
     return (
         [name for name in many if name in names and types[name].kind is not Kind.ID] if n_others > 1 else []
     )
+
+
+def without_entity_pairs(items: ValueCounts) -> ValueCounts:
+    """A set's items, less the "key=value" pairs of keys that name entities, as in a list of commits.
+
+    Those are keys whose values keep being new. A lone one, such as the products in a basket, is kept.
+    """
+    keys = [
+        item.partition("=")[0] if isinstance(item, str) and "=" in item else None for item in items.values
+    ]
+    counts = defaultdict(list)
+    for key, count in zip(keys, items.counts.tolist(), strict=True):
+        counts[key].append(count)
+    found = {key for key, own in counts.items() if key is not None and _is_open(np.array(own))}
+    return items.where(np.array([key not in found for key in keys], bool)) if len(found) > 1 else items
 
 
 def _is_open(counts: np.ndarray) -> bool:

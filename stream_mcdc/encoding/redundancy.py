@@ -28,9 +28,7 @@ def review_columns(book: Codebook, sample: Rows, given: Mapping[Hashable, float]
     features, names = list(book.features.values()), list(book.features)
     for feature in features:
         feature.weight, feature.weight_reason = 1.0, ""
-    single = np.array(
-        [f.index for f in features if not (f.type.kind.has_items or f.type.kind is Kind.PRESENCE)], np.int64
-    )
+    single = np.array([f.index for f in features if not f.type.kind.has_items], np.int64)
     totals = total_table(sample, len(book.values))
     order_test = OrderTest()
     for pairs in windows(sample, book.feature_of, totals, single):
@@ -43,6 +41,9 @@ def review_columns(book: Codebook, sample: Rows, given: Mapping[Hashable, float]
             weight = _one_hot_weight(np.array([_share_of_ones(pairs, book, j) for j in block]))
             for j in block:
                 own[j].weight, own[j].weight_reason = weight, f"one of {len(block)} one-hot columns"
+    for feature in features:
+        if feature.type.kind is Kind.PRESENCE:  # two in all, the least that makes a cluster
+            feature.weight = min(1.0, 2 * feature.weight)
     order_test.apply(features)
     for name, weight in given.items():
         if name in book.features:

@@ -67,3 +67,10 @@ def test_many_groups_with_many_values_are_no_entities(noise):
     rows, _ = noisy_groups(random.Random(0), n=2000, k=150, values=1000, noise=noise)
     rows = [row | {"x": f"x{i % 2}", "y": f"y{i % 3}"} for i, row in enumerate(rows)]
     assert not read_training(rows, None, AUTOMATIC).book.left_out
+
+
+def test_the_users_in_a_list_of_dicts_are_left_out():
+    rng = random.Random(0)
+    users = [int(rng.paretovariate(0.25)) for _ in range(1000)]
+    rows = [{"commits": [{"name": f"u{n}", "mail": f"u{n}@example.org", "signed": n == 1}]} for n in users]
+    assert read_training(rows, None, AUTOMATIC).book.values[1:] == ["signed=False", "signed=True"]
