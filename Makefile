@@ -20,7 +20,7 @@ test: $(VENV)/.installed-dev
 # The library and the table commands, on the lower bounds in pyproject.toml. The longest runs are left out,
 # and so is a sparse check that scikit-learn 1.6 also applies to estimators that take no sparse input.
 OLDEST := .cache/oldest
-OLDEST_TESTS ?= tests/core tests/encoding tests/batch tests/online tests/files tests/cli \
+OLDEST_TESTS ?= tests/core tests/encoding tests/paper tests/batch tests/online tests/files tests/cli \
 	tests/formats/test_models.py tests/test_partitioning.py tests/test_persistence.py \
 	--ignore tests/online/test_bounds.py --ignore tests/cli/test_processes.py \
 	--ignore tests/online/test_quality.py --ignore tests/batch/test_trust.py \

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 from stream_mcdc.errors import InputError, MCDCError, MCDCWarning, ModelFileError
 
 if TYPE_CHECKING:
-    from stream_mcdc.batch.came import CAME
-    from stream_mcdc.batch.fkmawcw import FKMAWCW
-    from stream_mcdc.batch.gudmm import GUDMM
     from stream_mcdc.batch.mcdc import MCDC, MGCPL
     from stream_mcdc.online.clusterer import StreamMCDC
     from stream_mcdc.online.encoder import MultiGranularEncoder
+    from stream_mcdc.paper.came import CAME
+    from stream_mcdc.paper.fkmawcw import FKMAWCW
+    from stream_mcdc.paper.gudmm import GUDMM
     from stream_mcdc.partitioning import partition
     from stream_mcdc.persistence import load
 
@@ -38,9 +38,9 @@ __all__ = [
 ]
 
 _MODULES = {
-    "CAME": "batch.came",
-    "FKMAWCW": "batch.fkmawcw",
-    "GUDMM": "batch.gudmm",
+    "CAME": "paper.came",
+    "FKMAWCW": "paper.fkmawcw",
+    "GUDMM": "paper.gudmm",
     "MCDC": "batch.mcdc",
     "MGCPL": "batch.mcdc",
     "MultiGranularEncoder": "online.encoder",

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from stream_mcdc import MCDC
-from stream_mcdc.batch.inputs import read_training
 from stream_mcdc.core.tables import tally
 from stream_mcdc.encoding.settings import Settings
+from stream_mcdc.inputs import read_training
 from stream_mcdc.naming import cluster_names
 from tests.texts import messages, prose
 

@@ -13,7 +13,7 @@ PACKAGE = Path(stream_mcdc.__file__).parent
 # A part imports only from those before it.
 LAYERS = [
     "errors", "limits", "atomic", "core", "encoding", "checks", "naming", "profiling", "description",
-    "layout", "plots", "modelfile", "arguments", "batch", "online",
+    "layout", "plots", "modelfile", "arguments", "inputs", "estimator", "paper", "batch", "online",
 ]  # fmt: skip
 
 

@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 
 from stream_mcdc import FKMAWCW, GUDMM, MCDC, MGCPL
-from stream_mcdc.batch.inputs import read_training
-from stream_mcdc.batch.paper import MAX_PASSES, run_stage
-from stream_mcdc.core import modes
 from stream_mcdc.core.competition import Contest
 from stream_mcdc.core.scoring import Scorer
 from stream_mcdc.core.seeding import dense_seeds
 from stream_mcdc.core.similarity import similarity_table
 from stream_mcdc.core.tables import Rows, tally
 from stream_mcdc.encoding.settings import AUTOMATIC
+from stream_mcdc.inputs import read_training
+from stream_mcdc.paper import modes
+from stream_mcdc.paper.stages import MAX_PASSES, run_stage
 from stream_mcdc_connectors.extras import require
 
 Method = Callable[[np.ndarray, int, int], np.ndarray]

@@ -6,9 +6,9 @@ import numpy as np
 
 from stream_mcdc.batch.fitted import Aggregation, Fitted, Level
 from stream_mcdc.batch.passes import overlap
-from stream_mcdc.core.modes import Modes, aggregate
 from stream_mcdc.core.tables import Rows, collapse, renumber, tally
 from stream_mcdc.errors import InputError
+from stream_mcdc.paper.modes import Modes, aggregate
 
 
 def add_aggregation(

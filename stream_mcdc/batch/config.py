@@ -1,6 +1,5 @@
 """The settings of a batch fit: checked once, frozen, and saved as they were used."""
 
-import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -54,16 +53,3 @@ class Config(ColumnArguments):
 
 
 ARGUMENTS = Config.names()
-
-
-def generator(random_state: Any) -> np.random.Generator:
-    if isinstance(random_state, np.random.Generator):
-        return random_state
-    if isinstance(random_state, numbers.Integral) and int(random_state) >= 0:
-        return np.random.default_rng(int(random_state))
-    if random_state is None or isinstance(random_state, np.random.RandomState):
-        source: Any = random_state or np.random  # None follows `np.random.seed`, as in scikit-learn
-        return np.random.default_rng(source.randint(2**31 - 1))
-    raise InputError(
-        f"random_state must be None, a generator or a whole number from 0, not {random_state!r}."
-    )

@@ -8,11 +8,11 @@ import numpy as np
 
 from stream_mcdc.batch.passes import in_blocks
 from stream_mcdc.core.mixture import log_scores
-from stream_mcdc.core.modes import Modes, shares_of
 from stream_mcdc.core.scoring import Scorer, softmax
 from stream_mcdc.core.tables import MASS, UNSEEN, Prior, Rows, collapse
 from stream_mcdc.description import Clusters, Description, describe, level_index
 from stream_mcdc.encoding.codebook import Codebook
+from stream_mcdc.paper.modes import Modes, shares_of
 
 
 class Level(NamedTuple):

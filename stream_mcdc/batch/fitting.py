@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_mcdc.batch import apart, paper, stability
+from stream_mcdc.batch import apart, stability
 from stream_mcdc.batch.config import Config
 from stream_mcdc.batch.fitted import Fitted, Level
 from stream_mcdc.batch.guarded import (
@@ -17,14 +17,15 @@ from stream_mcdc.batch.guarded import (
     with_weak_groups,
 )
 from stream_mcdc.batch.passes import InMemory, PassResult, Plan, Source, count, measure
+from stream_mcdc.batch.pooling import Pooling
+from stream_mcdc.batch.residuals import Residuals
 from stream_mcdc.core.discovery import coarsen, newcomers, settle, subgroups
 from stream_mcdc.core.mixture import log_scores, surprise_table
-from stream_mcdc.core.pooling import Pooling
-from stream_mcdc.core.residuals import Residuals
 from stream_mcdc.core.scoring import Scorer
 from stream_mcdc.core.tables import MASS, Prior, Rows, collapse, columns, prior_from, tally, total_table
 from stream_mcdc.encoding.codebook import Codebook
 from stream_mcdc.encoding.redundancy import review_columns
+from stream_mcdc.paper.stages import first_k, run_stages
 
 SAMPLE_ROWS, MIN_SAMPLE_ROWS, SAMPLE_CELLS = 4096, 1024, 2**20
 ROWS_PER_CLUSTER = 20  # the least that a sample has for each cluster asked for
@@ -240,7 +241,7 @@ def _levels(result: PassResult) -> list[Level]:
 def fit_paper(source: InMemory, book: Codebook, rng: np.random.Generator) -> Outcome:
     """The published MGCPL. Its answer is the coarsest level, until an aggregator replaces that."""
     rows, n_codes = source.rows, len(book.values)
-    stages = paper.run_stages(rows, book.feature_of)
+    stages = run_stages(rows, book.feature_of)
     labels, sizes = np.array([stage.labels for stage in stages]), [stage.k for stage in stages]
     result = count(rows, labels, sizes, n_codes)
     totals = total_table(rows, n_codes)
@@ -254,7 +255,7 @@ def fit_paper(source: InMemory, book: Codebook, rng: np.random.Generator) -> Out
         len(stages) - 1,
         sample,
         source.n_rows,
-        [paper.first_k(source.n_rows), *sizes],
+        [first_k(source.n_rows), *sizes],
         structured=settle(sample, result.tables[0], prior).shape[1] > 1,
         row_means=_means(measure(rows, mixtures, _measuring_step(source, book))),
     )

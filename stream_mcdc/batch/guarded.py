@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_mcdc.batch.latent_classes import Mixture, most_likely
+from stream_mcdc.batch.partitions import adapted, gain_over_chance, most_probable
+from stream_mcdc.batch.residuals import Residuals
 from stream_mcdc.core.competition import Contest
 from stream_mcdc.core.discovery import coarsen, compete, newcomers, settle
 from stream_mcdc.core.evidence import MARGIN, Merger, label_costs
@@ -20,12 +22,10 @@ from stream_mcdc.core.mixture import (
     surprise_table,
     worst,
 )
-from stream_mcdc.core.modes import aggregate
-from stream_mcdc.core.partitions import adapted, gain_over_chance, most_probable
-from stream_mcdc.core.residuals import Residuals
 from stream_mcdc.core.scoring import Scorer, softmax
 from stream_mcdc.core.seeding import spread_seeds
 from stream_mcdc.core.tables import MASS, Prior, Rows, tally
+from stream_mcdc.paper.modes import aggregate
 
 MIN_SEEDS, USUAL_SEEDS, MAX_SEEDS = 8, 32, 512
 CROWDED_SHARE = 0.5  # if this share of the seeds ends up distinct, there were too few

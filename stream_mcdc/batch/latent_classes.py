@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stream_mcdc.batch.residuals import Residuals
 from stream_mcdc.core.mixture import log_likelihood, refine
-from stream_mcdc.core.residuals import Residuals
 from stream_mcdc.core.tables import MASS, Prior, Rows
 
 _FIRST_STEPS, _STEPS, _LAST_STEPS = 10, 30, 300  # of EM: for all starts, for the finalists, for the best

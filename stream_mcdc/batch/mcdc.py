@@ -10,13 +10,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from stream_mcdc import modelfile
-from stream_mcdc.batch.base import CategoricalEstimator
 from stream_mcdc.batch.config import Config
 from stream_mcdc.batch.fitted import Fitted
 from stream_mcdc.batch.model import BatchModel
 from stream_mcdc.description import Description
 from stream_mcdc.encoding.settings import Edges, Names, Orders, Weights
 from stream_mcdc.errors import InputError
+from stream_mcdc.estimator import CategoricalEstimator
 
 
 class MGCPL(TransformerMixin, CategoricalEstimator):

@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from stream_mcdc import modelfile, profiling
-from stream_mcdc.batch import inputs, stability
+from stream_mcdc import inputs, modelfile, profiling
+from stream_mcdc.batch import stability
 from stream_mcdc.batch.aggregation import add_aggregation
-from stream_mcdc.batch.config import Config, generator
+from stream_mcdc.batch.config import Config
 from stream_mcdc.batch.fitted import Fitted
 from stream_mcdc.batch.fitting import fit_guarded, fit_paper
 from stream_mcdc.batch.passes import InMemory
+from stream_mcdc.batch.pooling import Pooling
 from stream_mcdc.batch.saved_settings import restored_settings, saved_settings
-from stream_mcdc.checks import checked_weights
-from stream_mcdc.core.pooling import Pooling
+from stream_mcdc.checks import checked_weights, generator
 from stream_mcdc.description import Description, level_index
 from stream_mcdc.errors import MCDCWarning
 

@@ -19,9 +19,9 @@ from stream_mcdc.batch.guarded import (
 )
 from stream_mcdc.batch.latent_classes import Mixture, most_likely
 from stream_mcdc.batch.passes import overlap
+from stream_mcdc.batch.residuals import Residuals
 from stream_mcdc.core.evidence import MARGIN, Merger
 from stream_mcdc.core.mixture import classify
-from stream_mcdc.core.residuals import Residuals
 from stream_mcdc.core.tables import Prior, Rows, summed
 
 UNSTABLE = 0.5  # an answer that is less stable draws a warning

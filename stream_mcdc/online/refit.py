@@ -7,12 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_mcdc.batch import paper
 from stream_mcdc.batch.guarded import beats_chance, find_natural, learn_levels, partition_at
 from stream_mcdc.core.evidence import MARGIN, partition_evidence
 from stream_mcdc.core.micro_clusters import CANDIDATE, LIVE
 from stream_mcdc.core.mixture import classify
-from stream_mcdc.core.modes import aggregate
 from stream_mcdc.core.tables import Rows, collapse, renumber, tally, total_table
 from stream_mcdc.encoding.codebook import Codebook
 from stream_mcdc.online.change_types import Assign, Change, Merge, Split
@@ -20,6 +18,8 @@ from stream_mcdc.online.changes import if_distinct
 from stream_mcdc.online.levels import combinations
 from stream_mcdc.online.state import StreamState
 from stream_mcdc.online.views import as_table
+from stream_mcdc.paper.modes import aggregate
+from stream_mcdc.paper.stages import run_stages
 
 _LEAST_SHARE = 0.1  # of a micro-cluster's rows must belong in another of the k clusters to be moved there
 _HEIR_SHARE = 0.25  # of the smaller of two clusters must be shared for one to continue the other
@@ -72,7 +72,7 @@ def run(job: Job) -> np.ndarray | None:
     prior = job.book.prior(total_table(rows, n_codes))
     present = tally(Rows(job.rows.codes, job.shares), *renumber(job.labels), n_codes)
     if job.method == "paper":
-        stages = paper.run_stages(Rows(job.rows.codes, job.shares), job.book.feature_of)
+        stages = run_stages(Rows(job.rows.codes, job.shares), job.book.feature_of)
         return aggregate(
             np.column_stack([each.labels for each in stages]), job.shares, job.k or stages[-1].k
         )[0]

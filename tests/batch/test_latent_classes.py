@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 
 from benchmarks.data import likert, survey
 from stream_mcdc import MCDC, MCDCWarning, load
-from stream_mcdc.core.residuals import Residuals
+from stream_mcdc.batch.residuals import Residuals
 from stream_mcdc.core.tables import Rows, prior_from, tally, total_table
 
 

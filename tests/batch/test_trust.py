@@ -10,8 +10,8 @@ from sklearn.model_selection import GridSearchCV
 
 from benchmarks.data import planted
 from stream_mcdc import MCDC, MCDCWarning, load
+from stream_mcdc.batch.partitions import most_probable
 from stream_mcdc.batch.stability import adjusted_rand
-from stream_mcdc.core.partitions import most_probable
 from stream_mcdc.core.tables import prior_from
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data shows no cluster structure")

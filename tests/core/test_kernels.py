@@ -10,11 +10,11 @@ from scipy.special import softmax
 from stream_mcdc.core import mixture, scoring, special
 from stream_mcdc.core.competition import Contest
 from stream_mcdc.core.evidence import Merger, evidence, gain_at_equal_size
-from stream_mcdc.core.modes import aggregate, huang_weights
 from stream_mcdc.core.scoring import Scorer
 from stream_mcdc.core.seeding import dense_seeds, spread_seeds
 from stream_mcdc.core.similarity import feature_weights, similarity_table
 from stream_mcdc.core.tables import Rows, collapse, prior_from, tally
+from stream_mcdc.paper.modes import aggregate, huang_weights
 
 D, M = 4, 3
 FEATURE_OF = np.array([0, *np.repeat(range(D), M)], np.int32)

@@ -6,7 +6,8 @@ import numba
 import numpy as np
 import pytest
 
-from stream_mcdc.core import lanes, plain_lanes, vector_lanes
+from stream_mcdc.core import lanes
+from stream_mcdc.core.lanes import plain, vector
 
 SCORE = """
 import numpy as np
@@ -17,12 +18,12 @@ print(Scorer.of([scores]).scores(np.array([[1, 2]], np.uint8))[0].tolist())
 """
 MOVED_INTERNALS = {
     "on import": "import numba; numba.njit(lambda: 0)(); del numba.extending.register_model",
-    "on compiling": "import numba.core, stream_mcdc.core.vector_lanes as v; v.cgutils = numba.core",
+    "on compiling": "import numba.core, stream_mcdc.core.lanes.vector as v; v.cgutils = numba.core",
 }
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("module", [plain_lanes, vector_lanes])
+@pytest.mark.parametrize("module", [plain, vector])
 def test_both_kinds_of_lanes_compute_as_numpy_does(module, dtype):
     @numba.njit
     def compute(table):
@@ -41,7 +42,7 @@ def test_both_kinds_of_lanes_compute_as_numpy_does(module, dtype):
 
 
 def test_the_installed_numba_gets_the_vector_instructions():
-    assert lanes.load is vector_lanes.load
+    assert lanes.load is vector.load
 
 
 @pytest.mark.parametrize("moment", MOVED_INTERNALS)

@@ -10,9 +10,9 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from stream_mcdc import MCDC, MCDCWarning
-from stream_mcdc.batch.inputs import read_training
 from stream_mcdc.encoding.counts import ValueCounts
 from stream_mcdc.encoding.settings import Settings
+from stream_mcdc.inputs import read_training
 from stream_mcdc_connectors.dask import fit, label
 from stream_mcdc_connectors.dask.columns import learn_columns
 from stream_mcdc_connectors.dask.frames import _read

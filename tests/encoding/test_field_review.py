@@ -5,8 +5,8 @@ import pytest
 from sklearn.metrics import adjusted_rand_score as ari
 
 from stream_mcdc import MCDC, load
-from stream_mcdc.batch.inputs import read_training
 from stream_mcdc.encoding.settings import AUTOMATIC
+from stream_mcdc.inputs import read_training
 from tests.events import events
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out as id-like")

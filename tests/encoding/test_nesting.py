@@ -11,12 +11,12 @@ import pyarrow as pa
 import pytest
 
 from stream_mcdc import MCDC, InputError, StreamMCDC, load, modelfile
-from stream_mcdc.batch.inputs import read_training
 from stream_mcdc.encoding.codebook import Codebook
 from stream_mcdc.encoding.frames import plain_record
 from stream_mcdc.encoding.quantities import as_seconds
 from stream_mcdc.encoding.settings import AUTOMATIC
 from stream_mcdc.encoding.values import plain
+from stream_mcdc.inputs import read_training
 
 KINDS = [{"status": "up", "tags": {"a": f"a{g}", "b": f"b{g}", "in": {"c": f"c{g}"}}} for g in range(3)]
 NESTED = KINDS * 60

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from stream_mcdc.batch.config import Config, generator
+from stream_mcdc.batch.config import Config
 from stream_mcdc.batch.fitting import fit_guarded
 from stream_mcdc.batch.mcdc import MGCPL, set_batch_model
 from stream_mcdc.batch.model import BatchModel
 from stream_mcdc.batch.passes import PassResult, Plan, combine, in_blocks, one_of_each, visit_block
+from stream_mcdc.checks import generator
 from stream_mcdc.core.tables import Rows
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.dask.columns import learn_columns

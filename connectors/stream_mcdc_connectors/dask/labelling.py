@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from stream_mcdc.batch.fitted import Fitted
-from stream_mcdc.batch.inputs import warn_of_absent
 from stream_mcdc.batch.mcdc import MGCPL, batch_model
 from stream_mcdc.core.packing import Packing, pack
 from stream_mcdc.encoding.nesting import parents
 from stream_mcdc.encoding.values import listed
 from stream_mcdc.errors import InputError
+from stream_mcdc.inputs import warn_of_absent
 from stream_mcdc.partitioning import Leaves, Tree, check_enough_rows
 from stream_mcdc_connectors.dask.shards import Encoder, Reader, Shards, check_unchanged, computed
 

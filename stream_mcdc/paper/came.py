@@ -7,13 +7,13 @@ import numpy as np
 from sklearn.base import ClusterMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from stream_mcdc.batch.base import CategoricalEstimator
-from stream_mcdc.batch.inputs import read_training, warn_if_fewer
 from stream_mcdc.checks import check_choice, check_whole
-from stream_mcdc.core import modes
 from stream_mcdc.core.tables import collapse, renumber, tally
 from stream_mcdc.description import Clusters, Description, describe
 from stream_mcdc.encoding.settings import LEVEL_LABELS
+from stream_mcdc.estimator import CategoricalEstimator
+from stream_mcdc.inputs import read_training, warn_if_fewer
+from stream_mcdc.paper import modes
 
 _RULES = {"paper": modes.agreement_weights, "huang": modes.huang_weights, "equal": modes.equal_weights}
 

@@ -7,9 +7,9 @@ from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.data import planted
 from stream_mcdc import FKMAWCW, InputError, MCDCWarning
-from stream_mcdc.batch import fkmawcw
-from stream_mcdc.batch.prototypes import Distinct
 from stream_mcdc.core.tables import Rows
+from stream_mcdc.paper import fkmawcw
+from stream_mcdc.paper.prototypes import Distinct
 
 ROWS = [list(row) for row in ["axp"] * 5 + ["axq", "ayp", "bxp"] + ["byq"] * 3 + ["cyq", "cyq", "byp"]]
 

@@ -8,10 +8,10 @@ from sklearn.metrics import adjusted_rand_score, mutual_info_score
 
 from benchmarks.data import PLANTED, planted
 from stream_mcdc import GUDMM
-from stream_mcdc.batch.gudmm import _k_modes, value_distances
-from stream_mcdc.batch.inputs import read_training
-from stream_mcdc.batch.prototypes import Distinct
 from stream_mcdc.encoding.settings import LEVEL_LABELS
+from stream_mcdc.inputs import read_training
+from stream_mcdc.paper.gudmm import _k_modes, value_distances
+from stream_mcdc.paper.prototypes import Distinct
 
 
 def distinct(rows):

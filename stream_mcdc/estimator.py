@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from stream_mcdc.batch import inputs
+from stream_mcdc import inputs
 from stream_mcdc.encoding.codebook import Codebook
 
 

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from stream_mcdc.core.lanes import LANES
+from stream_mcdc.core.lanes.padding import LANES
 
 
 class _Lanes(types.Type):

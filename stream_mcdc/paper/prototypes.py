@@ -8,13 +8,12 @@ import numpy as np
 from scipy.sparse import csr_array
 from sklearn.base import ClusterMixin
 
-from stream_mcdc.batch.base import CategoricalEstimator
-from stream_mcdc.batch.config import generator
-from stream_mcdc.batch.inputs import read_training, warn_if_fewer
-from stream_mcdc.checks import check_whole
+from stream_mcdc.checks import check_whole, generator
 from stream_mcdc.core.seeding import spread_seeds
 from stream_mcdc.core.tables import MISSING, Rows, collapse, renumber, total_table
 from stream_mcdc.encoding.settings import LEVEL_LABELS
+from stream_mcdc.estimator import CategoricalEstimator
+from stream_mcdc.inputs import read_training, warn_if_fewer
 
 
 class Distinct(NamedTuple):

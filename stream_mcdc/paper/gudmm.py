@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import entr
 
-from stream_mcdc.batch.prototypes import Distinct, ModeClusterer, Solution
 from stream_mcdc.core.jit import kernel
 from stream_mcdc.core.tables import MISSING, tally
+from stream_mcdc.paper.prototypes import Distinct, ModeClusterer, Solution
 
 MAX_ITERATIONS = 100
 

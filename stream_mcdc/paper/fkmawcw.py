@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream_mcdc.batch.prototypes import Distinct, ModeClusterer, Solution
 from stream_mcdc.encoding.values import short
 from stream_mcdc.errors import InputError
+from stream_mcdc.paper.prototypes import Distinct, ModeClusterer, Solution
 
 P_STEP, P_STEPS = 0.01, 50  # the exponent of the cluster weights rises by these
 MAX_ITERATIONS = 200

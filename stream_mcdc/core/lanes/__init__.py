@@ -8,8 +8,8 @@ to a multiple of `LANES` clusters, and kernels call these on C-ordered tables of
     lanes.zeros(table)                        zeros of the table's type
     lanes.add, lanes.multiply, lanes.divide   element by element
 
-They come from `vector_lanes` if that works with the installed numba, and else from the slower
-`plain_lanes`. The choice is made when a kernel is compiled, so write `lanes.load` and do not import `load`:
+They come from `vector` if that works with the installed numba, and else from the slower
+`plain`. The choice is made when a kernel is compiled, so write `lanes.load` and do not import `load`:
 a process that finds its kernels in the cache then never pays for the trial.
 """
 
@@ -22,22 +22,12 @@ from typing import Any
 import numba
 import numpy as np
 
+from stream_mcdc.core.lanes.padding import LANES, padded, padded_size
 from stream_mcdc.errors import MCDCWarning
 
-LANES = 16
+__all__ = ["LANES", "padded", "padded_size"]
+
 _OPERATIONS = ("load", "store", "zeros", "add", "multiply", "divide")
-
-
-def padded_size(k: int) -> int:
-    return -(-k // LANES) * LANES
-
-
-def padded(table: np.ndarray, dtype: type) -> np.ndarray:
-    """A copy with zeros added along the last axis, up to a multiple of LANES."""
-    k = table.shape[-1]
-    wide: np.ndarray = np.zeros((*table.shape[:-1], padded_size(k)), dtype)
-    wide[..., :k] = table
-    return wide
 
 
 def _try_out(module: Any) -> None:
@@ -59,7 +49,7 @@ def _try_out(module: Any) -> None:
 @cache
 def _implementation() -> ModuleType:
     try:
-        module = importlib.import_module("stream_mcdc.core.vector_lanes")
+        module = importlib.import_module("stream_mcdc.core.lanes.vector")
         _try_out(module)
     except Exception as error:  # Whatever a later numba may raise.
         warnings.warn(
@@ -68,7 +58,7 @@ def _implementation() -> ModuleType:
             MCDCWarning,
             stacklevel=1,
         )
-        return importlib.import_module("stream_mcdc.core.plain_lanes")
+        return importlib.import_module("stream_mcdc.core.lanes.plain")
     return module
 
 
