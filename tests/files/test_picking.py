@@ -92,9 +92,10 @@ def test_each_shape_gives_its_kinds_from_a_file(shape, tmp_path):
     assert command(["fit", str(source), "-o", str(output)]) == 0
 
     rows = [json.loads(line) for line in output.read_text().splitlines()]
-    assert (
-        adjusted_rand_score([k for each in kinds for k in each], [row.pop("cluster") for row in rows]) >= 0.95
-    )
+    # Metrics with different names have different fields, so each host's are kinds of their own.
+    hosts = [host for each in kinds for host in each]
+    truth = [f"{host} {row.get('name')}" for host, row in zip(hosts, rows, strict=True)]
+    assert adjusted_rand_score(truth, [row.pop("cluster") for row in rows]) >= 0.95
     if len(rows) == len(sent):
         assert rows == sent
     elif shape != "array":
