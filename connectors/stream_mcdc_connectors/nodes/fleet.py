@@ -1,37 +1,38 @@
 """The fleet: every node's current group, and what can be asked of them."""
 
-import math
-import numbers
 import os
 import time
-import warnings
-from collections.abc import Iterable, Iterator
-from itertools import islice
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self, get_args
 
 from stream_mcdc.batch.config import Config
 from stream_mcdc.checks import check_choice, check_whole
-from stream_mcdc.encoding.values import listed, short
-from stream_mcdc.errors import InputError, MCDCWarning
-from stream_mcdc_connectors.files import names
+from stream_mcdc.encoding.values import listed
+from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.nodes.fields import check
-from stream_mcdc_connectors.nodes.grouping import naming, readings
-from stream_mcdc_connectors.nodes.reports import DELETED, Report
-from stream_mcdc_connectors.nodes.scheduling import candidates, commands, conditions, differences, selection
+from stream_mcdc_connectors.nodes.grouping import readings
+from stream_mcdc_connectors.nodes.reports import Report
+from stream_mcdc_connectors.nodes.scheduling import candidates, commands, differences, labels
 from stream_mcdc_connectors.nodes.scheduling.commands import Scheduler
-from stream_mcdc_connectors.nodes.tracking import levels, saving
+from stream_mcdc_connectors.nodes.scheduling.conditions import Where
+from stream_mcdc_connectors.nodes.scheduling.differences import Difference
+from stream_mcdc_connectors.nodes.scheduling.selection import Selection
+from stream_mcdc_connectors.nodes.tracking import inventory, saving
 from stream_mcdc_connectors.nodes.tracking.members import Change
+from stream_mcdc_connectors.nodes.tracking.settings import (
+    as_list,
+    checked_timing,
+    checked_tolerance,
+    for_model,
+)
 from stream_mcdc_connectors.nodes.tracking.state import TOLERANCE, State
 from stream_mcdc_connectors.nodes.tracking.tracker import Tracker
 
 SETTLE = 3
 EXPIRE_AFTER = 3600.0
-NO_COMPLETE_LIST = "The complete list has no nodes. That is rather a failed command, so none is dropped."
-
-# An inventory's settings that also hold once it is followed, under the stream model's names.
-_LASTING = {"random_state": "seed", "method": "refit_method"} | {
-    name: name for name in ("n_clusters", "ignore_case", *readings.BY_COLUMN)
-}
+NO_COMPLETE_LIST = (
+    "The complete list has no nodes. The command that made it may have failed, so none is dropped."
+)
 
 
 class Group(NamedTuple):
@@ -52,28 +53,6 @@ class Group(NamedTuple):
     nodes: list[str]
 
 
-def _names(given: str | Iterable[str] | None) -> list[str]:
-    return [given] if isinstance(given, str) else list(given or ())
-
-
-def _for_model(settings: dict[str, Any]) -> dict[str, Any]:
-    lists: dict[str, list[str]] = {
-        key: _names(settings[key]) for key in ("categorical", "numeric", "sets") if key in settings
-    }
-    if isinstance(settings.get("ordinal"), str):
-        lists["ordinal"] = [settings["ordinal"]]
-    return {"ignore_case": True} | settings | lists
-
-
-def checked_timing(settle: int, expire_after: float | None) -> tuple[int, float | None]:
-    check_whole("settle", settle)
-    if expire_after is None:
-        return int(settle), None
-    if not (isinstance(expire_after, numbers.Real) and 0 < float(expire_after) < math.inf):
-        raise InputError(f"expire_after must be a number of seconds, or None, not {short(expire_after)}.")
-    return int(settle), float(expire_after)
-
-
 class Fleet:
     """Groups of compute nodes, kept current from their reports. Use it from one thread.
 
@@ -81,20 +60,20 @@ class Fleet:
 
     Parameters
     ----------
-    settle
+    settle : int
         How many reports in a row must have readings outside a node's group before it moves. A node that keeps
         leaving and coming back needs more. 1 turns the damping off. A node whose accelerators, processor or
         memory change moves at once.
-    expire_after
+    expire_after : float or None
         Seconds of silence after which a node is dropped; None keeps it.
-    ignore
+    ignore : field names
         Fields to select by but not to group by. Names, addresses and racks need no mention.
-    keep_apart
+    keep_apart : field names
         More fields whose values never share a group, such as a zone. "features=gen*" names entries of a
         feature list.
-    tolerance
+    tolerance : float
         The share by which sizes in one group may differ.
-    health_label
+    health_label : bool
         Give each node's health a label of its own. By default an unhealthy node leaves its group instead.
     **settings
         For `StreamMCDC`. A field declared numeric is a reading, and a categorical one a fact. With
@@ -127,18 +106,16 @@ class Fleet:
         **settings: Any,
     ) -> None:
         settle, expire_after = checked_timing(settle, expire_after)
-        if not (isinstance(tolerance, numbers.Real) and 0 <= float(tolerance) <= 1):
-            raise InputError(f"tolerance must be a share from 0 to 1, such as 0.04, not {short(tolerance)}.")
         self._saver = saving.Saver()
         self._tracker = Tracker(
             State(
                 settle=settle,
                 expire_after=expire_after,
-                ignore=_names(ignore),
-                keep_apart=_names(keep_apart),
-                tolerance=float(tolerance),
+                ignore=as_list(ignore),
+                keep_apart=as_list(keep_apart),
+                tolerance=checked_tolerance(tolerance),
                 health_label=bool(health_label),
-                settings=readings.checked_settings(_for_model(settings)),
+                settings=readings.checked_settings(for_model(settings)),
             )
         )
 
@@ -159,7 +136,7 @@ class Fleet:
 
         Parameters
         ----------
-        reports
+        reports : iterable of Report
             The inventory. Reports that have only readings may follow it, and are joined to their nodes.
         settle, expire_after, ignore, keep_apart, tolerance, health_label
             As for `Fleet`.
@@ -169,11 +146,14 @@ class Fleet:
         Returns
         -------
         Fleet
+            Ready to be asked, saved or updated.
+
+        Raises
+        ------
+        InputError
+            If there are no nodes, or a setting names a field that no node has.
         """
         Config(**settings)  # It refuses a bad setting, though no fit may be needed.
-        lasting = {_LASTING[name]: value for name, value in settings.items() if name in _LASTING}
-        if not isinstance(lasting.get("seed", 0), int):
-            del lasting["seed"]
         fleet = cls(
             settle=settle,
             expire_after=expire_after,
@@ -182,55 +162,24 @@ class Fleet:
             tolerance=tolerance,
             health_label=health_label,
         )
-        fleet._tracker.state.settings = _for_model(lasting)
-        tracker = fleet._tracker = Tracker(fleet._tracker.state)
-        n_repeats = 0
-        for report in map(check, reports):
-            if report.tags.get(DELETED):
-                tracker.remove(report.node, time.time())
-            else:
-                n_repeats += tracker.add_to_inventory(report)
-        members = tracker.state.members
-        if not members:
-            raise InputError("The inventory lists no nodes.")
-        if n_repeats:
-            n_reports = len(members) + n_repeats
-            message = f"There are {n_reports:,} reports of {len(members):,} nodes; the last of each counts."
-            warnings.warn(message, MCDCWarning, stacklevel=2)
-        if mistakes := fleet._mistyped():
-            raise InputError(mistakes[0])
-        tracker.joiner.warn_of_unmatched()
-        tracker.review(_for_model(settings))
-        if not (tracker.hardware.named("fact") or tracker.hardware.named("reading")):
-            raise InputError("There is nothing to group by: every field is ignored or differs on each node.")
-        tracker.collect()
+        fleet._tracker = inventory.group(fleet._tracker.state, reports, settings)
         return fleet
-
-    def _field_names(self) -> list[str]:
-        members = self._tracker.state.members.values()
-        return list(dict.fromkeys(name for each in members for name in (*each.features, *each.tags)))
-
-    def _mistyped(self) -> list[str]:
-        """A message for each name in the settings that no node has."""
-        fields, kept = self._field_names(), self._tracker.state
-        known = [*fields, kept.time_column] if kept.time_column else fields
-        typed = [*kept.ignore, *self._tracker.hardware.fields.declared]
-        return [names.no_such_column(name, fields) for name in typed if not names.matching(name, known)]
 
     def update(self, reports: Iterable[Report], *, complete: bool = False) -> list[Change]:
         """Learn from reports. If one is refused, none is learned.
 
         Parameters
         ----------
-        reports
+        reports : iterable of Report
             New nodes have a group when the call ends, so pass all that have arrived in one call. A report
             that has only readings is joined to its node's hardware.
-        complete
+        complete : bool
             Whether the reports list every node, so that the others are dropped.
 
         Returns
         -------
         list of Change
+            The nodes that joined, moved, expired or changed their health, in the order in which they did.
         """
         tracker, checked = self._tracker, [check(report) for report in reports]
         if complete and not checked:
@@ -248,17 +197,18 @@ class Fleet:
 
         Parameters
         ----------
-        now
+        now : float or None
             Seconds since 1970; by default the present.
 
         Returns
         -------
         list of Change
+            One for each node that was dropped.
         """
         self._tracker.expire(time.time() if now is None else now)
         return self._tracker.collect()
 
-    def check(self) -> list[differences.Difference]:
+    def check(self) -> list[Difference]:
         """Find the nodes that differ from their twins in a version, a missing part or a reading.
 
         A version that many twins have, as during a rolling upgrade, is no difference.
@@ -266,6 +216,7 @@ class Fleet:
         Returns
         -------
         list of Difference
+            One for each field in which a node differs; empty if no node does.
 
         Examples
         --------
@@ -281,7 +232,7 @@ class Fleet:
 
         Parameters
         ----------
-        level
+        level : int
             0 is the finest, and each higher level joins groups that are alike.
 
         Returns
@@ -290,67 +241,39 @@ class Fleet:
             The largest first.
         """
         nodes: dict[tuple[int, str], list[str]] = {}
-        for node, label in self._labels(level).items():
-            nodes.setdefault(label, []).append(node)
+        for node, label in labels.at_level(self._tracker, level).items():
+            nodes.setdefault((label.group, label.name), []).append(node)
         groups = (Group(*label, inside) for label, inside in nodes.items())
         return sorted(groups, key=lambda group: (-len(group.nodes), group.id))
-
-    def _labels(self, level: int = 0) -> dict[str, tuple[int, str]]:
-        """Each node's group and its name, in the order in which the nodes came."""
-        check_whole("level", level, least=0)
-        found = list(islice(self._levels(), level + 1))
-        if len(found) <= level:
-            raise InputError(
-                f"There is no level {level}: the coarsest that these nodes have is {len(found) - 1}."
-            )
-        return found[level]
-
-    def _with_health(self, node: str, group: int, name: str) -> commands.Labels:
-        state = self._tracker.state
-        if not state.health_label:
-            return commands.Labels(group, name)
-        limit = self._tracker.monitor.limit(state.members[node])
-        return commands.Labels(group, name, naming.limit_name(limit) if limit else commands.HEALTHY)
-
-    def _wanted(self, node: str) -> commands.Labels | None:
-        """A node's labels at level 0; None if it is gone, or has no group yet."""
-        state = self._tracker.state
-        if (member := state.members.get(node)) is None or member.group is None:
-            return None
-        return self._with_health(node, member.group, state.groups[member.group].name)
-
-    def _levels(self) -> Iterator[dict[str, tuple[int, str]]]:
-        members = self._tracker.state.members
-        for level in levels.levels(self._tracker):
-            yield {node: level[member.group] for node, member in members.items() if member.group is not None}
 
     def select(
         self,
         count: int,
-        where: conditions.Where = (),
+        where: Where = (),
         *,
         level: int | None = None,
         tolerate: str | Iterable[str] = (),
-    ) -> selection.Selection:
+    ) -> Selection:
         """Pick the most uniform nodes that can take a job now.
 
         Nodes that `check` names come last, and idle nodes come first.
 
         Parameters
         ----------
-        count
+        count : int
             How many nodes.
-        where
+        where : str, list of str or dict
             A condition such as "gpu_model~a100" or "memory_gib>=500", a list of them, or a dict of wanted
             values.
-        level
+        level : int or None
             The level of the group that they come from; by default the finest that has enough.
-        tolerate
+        tolerate : str or list of str
             Taints, conditions and Slurm states that do not rule a node out.
 
         Returns
         -------
         Selection
+            The nodes, and how uniform they are.
 
         Raises
         ------
@@ -358,33 +281,7 @@ class Fleet:
             If there is no such set. The message says why.
         """
         check_whole("count", count)
-        hardware, members = self._tracker.hardware, self._tracker.state.members
-        labels = self._labels(level or 0)
-        records = {
-            node: {"node": node, "group": label, **members[node].tags, **members[node].features}
-            for node, label in labels.items()
-        }
-        if not records:
-            raise selection.SelectionError("The fleet has no nodes.")
-        wanted = conditions.parse(where, dict.fromkeys([*self._field_names(), "node", "group"]))
-        tolerated = set(map(names.fold, _names(tolerate)))
-        obstacles = {node: candidates.obstacles(members[node], tolerated) for node in records}
-        usable = selection.qualifying(records, obstacles, wanted, count)
-        found, busy = self.check(), candidates.loads(self._tracker)
-        odd = {each.node for each in found}
-        choice = [
-            selection.Candidate(
-                node, max(busy.get(node, 0), selection.busy_share(records[node])), node in odd
-            )
-            for node in usable
-        ]
-        views = candidates.compared_fields(self._tracker, records, found)
-        measured = [
-            name for name in self._tracker.state.clustered if readings.is_measured(list(views.values()), name)
-        ]
-        tried = enumerate(self._levels()) if level is None else [(level, labels)]
-        ids = ((number, {node: label[0] for node, label in each.items()}) for number, each in tried)
-        return selection.most_uniform(views, measured, choice, ids, count, hardware.ignore_case)
+        return candidates.select(self._tracker, count, where, level, as_list(tolerate))
 
     def commands(
         self, scheduler: Scheduler, nodes: Iterable[str] | None = None, *, level: int = 0
@@ -393,28 +290,30 @@ class Fleet:
 
         Parameters
         ----------
-        scheduler
-            "kubectl" or "slurm".
-        nodes
+        scheduler : {"kubectl", "slurm"}
+            The program that the commands are for.
+        nodes : list of str or None
             The nodes to label; by default all.
-        level
+        level : int
             As for `groups`.
 
         Returns
         -------
         list of str
             A line for each node.
+
+        Examples
+        --------
+        >>> Fleet.from_inventory([Report("n1", {"cpus": 64})]).commands("kubectl")
+        ['kubectl label node n1 mcdc/group=0 mcdc/name=64cpu --overwrite']
         """
         check_choice("scheduler", scheduler, get_args(Scheduler))
-        labels = self._labels(level)
-        chosen = list(labels) if nodes is None else _names(nodes)
-        if unknown := [node for node in chosen if node not in labels]:
+        wanted = labels.at_level(self._tracker, level)
+        chosen = list(wanted) if nodes is None else as_list(nodes)
+        if unknown := [node for node in chosen if node not in wanted]:
             raise InputError(f"The fleet has no node {listed(unknown)}.")
         return [
-            commands.command(
-                scheduler, node, self._with_health(node, *labels[node]), self._tracker.fresh_tags(node)
-            )
-            for node in chosen
+            commands.command(scheduler, node, wanted[node], self._tracker.fresh_tags(node)) for node in chosen
         ]
 
     def mislabelled(self, scheduler: Scheduler) -> list[str]:
@@ -422,20 +321,20 @@ class Fleet:
 
         Parameters
         ----------
-        scheduler
-            "kubectl" or "slurm".
+        scheduler : {"kubectl", "slurm"}
+            Whose reports to look at.
 
         Returns
         -------
         list of str
+            Their names.
         """
         check_choice("scheduler", scheduler, get_args(Scheduler))
         members = self._tracker.state.members
-        labels = self._labels().items()
         return [
             node
-            for node, label in labels
-            if commands.is_labelled(scheduler, self._with_health(node, *label), members[node].tags) is False
+            for node, wanted in labels.at_level(self._tracker).items()
+            if commands.is_labelled(scheduler, wanted, members[node].tags) is False
         ]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -443,7 +342,7 @@ class Fleet:
 
         Parameters
         ----------
-        path
+        path : str or path
             The file, or an existing directory, which becomes a state directory.
         """
         self._saver.save(self._tracker, path)
@@ -454,12 +353,18 @@ class Fleet:
 
         Parameters
         ----------
-        path
+        path : str or path
             What `save` wrote, or a state directory.
 
         Returns
         -------
         Fleet
+            With the ids and names that it had.
+
+        Raises
+        ------
+        ModelFileError
+            If the file is damaged, holds no fleet, or is from a newer release.
         """
         fleet = cls()
         fleet._tracker = fleet._saver.load(path)

@@ -100,7 +100,7 @@ def comparable(value: Any, ignore_case: bool = True) -> Any:
     return key_of(value, ignore_case)
 
 
-def whole(number: float) -> int | float:
+def int_if_whole(number: float) -> int | float:
     return int(number) if float(number).is_integer() else number
 
 
@@ -109,7 +109,7 @@ def rounded(size: float, digits: int = 2) -> int | float:
     >>> rounded(251.6), rounded(3.84)
     (250, 3.8)
     """
-    return whole(float(f"{size:.{digits}g}"))
+    return int_if_whole(float(f"{size:.{digits}g}"))
 
 
 def exact(name: str, value: Any, tags: Mapping[str, Any]) -> Any:

@@ -135,7 +135,7 @@ class Cluster:
         if not self._unsettled:
             self._recounted = time.monotonic()
         self._unsettled = {
-            node: each for node, each in reports.items() if node in members and members[node].away
+            node: each for node, each in reports.items() if node in members and members[node].pending
         }
 
     def _recount(self) -> None:

@@ -70,7 +70,7 @@ class Follower:
         self.tracker.take(reports, in_order=in_order)
         # Only a scheduler's own report shows a node's labels.
         self._reported |= {report.node: None for report in reports if is_from_scheduler(report.tags)}
-        for message in () if self.n_reports or not state.members else self.fleet._mistyped():
+        for message in () if self.n_reports or not state.members else self.tracker.hardware.unknown_names():
             warn(f"{message} Going on, as later reports may have it.")
         self.n_reports += len(reports)
         self._is_timed, self._arrived = reports[-1].time is not None, time.monotonic()
@@ -78,10 +78,10 @@ class Follower:
             self._none_waited = self._arrived
 
     def now(self) -> float | None:
-        """The reports' own time, which runs on while none comes. None while silence proves nothing."""
+        """The reports' own time, which runs on while none comes. None if it is too early to expire."""
         if self._is_timed and self.tracker.clock is not None:
             return self.tracker.clock + time.monotonic() - self._arrived
-        # Nodes were not silent just because nobody was listening.
+        # The time for which the follower was stopped does not count as a node's silence.
         has_listened = time.time() - self._began > (self.tracker.state.expire_after or 0)
         return time.time() if has_listened else None
 

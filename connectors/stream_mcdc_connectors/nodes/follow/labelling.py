@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from stream_mcdc_connectors.files.problems import warn
-from stream_mcdc_connectors.nodes.fleet import Fleet
 from stream_mcdc_connectors.nodes.scheduling import commands
+from stream_mcdc_connectors.nodes.scheduling.labels import of_node
 from stream_mcdc_connectors.nodes.sources.kubernetes.api import Api, ApiError
+from stream_mcdc_connectors.nodes.tracking.tracker import Tracker
 
 MAX_RELABEL = 0.25
 # The limit counts all that were relabelled in this time, since a faulty rollout changes nodes one by one.
@@ -29,9 +30,11 @@ class Labeller:
     `done` gets the kubectl command that equals each edit.
     """
 
-    def __init__(self, fleet: Fleet, api: Api | None, max_share: float, done: Callable[[str], None]) -> None:
-        self._fleet, self._api, self._max_share, self._done = fleet, api, max_share, done
-        self._members = fleet._tracker.state.members
+    def __init__(
+        self, tracker: Tracker, api: Api | None, max_share: float, done: Callable[[str], None]
+    ) -> None:
+        self._tracker, self._api, self._max_share, self._done = tracker, api, max_share, done
+        self._members = tracker.state.members
         self._due: dict[str, None] = {}
         self._versions: dict[str, str] = {}
         self._relabelled: dict[str, float] = {}  # when, for the nodes in the window
@@ -49,7 +52,7 @@ class Labeller:
     def _edits(self) -> list[_Edit]:
         edits = []
         for node in list(self._due):
-            labels, member = self._fleet._wanted(node), self._members.get(node)
+            labels, member = of_node(self._tracker, node), self._members.get(node)
             if member is None:
                 for kept in (self._due, self._versions, self._shown, self._lacked):
                     kept.pop(node, None)

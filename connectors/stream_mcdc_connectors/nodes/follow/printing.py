@@ -9,7 +9,7 @@ from stream_mcdc_connectors.files.writing.spreadsheet import escape_column
 from stream_mcdc_connectors.nodes.fleet import Fleet, Group
 from stream_mcdc_connectors.nodes.load import Kind, kind_of, load_field
 from stream_mcdc_connectors.nodes.reports import as_text
-from stream_mcdc_connectors.nodes.scheduling import commands, differences
+from stream_mcdc_connectors.nodes.scheduling import commands, differences, labels
 from stream_mcdc_connectors.nodes.scheduling.differences import Difference, Findings
 from stream_mcdc_connectors.nodes.scheduling.selection import Selection
 from stream_mcdc_connectors.nodes.tracking.members import Change
@@ -19,9 +19,9 @@ _SHOWN_GROUPS, _SHOWN_FEATURES, _SHOWN_VALUES = 20, 8, 4
 
 def as_table(fleet: Fleet, level: int) -> list[str]:
     """CSV, with a row for each node."""
-    labels = fleet._labels(level)
-    cells, _ = escape_column(list(labels), ",")
-    rows = (f"{cell},{group},{name}" for cell, (group, name) in zip(cells, labels.values(), strict=True))
+    wanted = labels.at_level(fleet._tracker, level)
+    cells, _ = escape_column(list(wanted), ",")
+    rows = (f"{cell},{own.group},{own.name}" for cell, own in zip(cells, wanted.values(), strict=True))
     return ["node,group,name", *rows]
 
 
@@ -39,15 +39,14 @@ def needed_commands(
     tracker, lines = fleet._tracker, []
     changed, just_read = dict.fromkeys(change.node for change in changes), dict.fromkeys(reported)
     for node in changed | just_read:
-        if (labels := fleet._wanted(node)) is None:
+        if (wanted := labels.of_node(tracker, node)) is None:
             continue
-        tags = (
-            tracker.state.members[node].tags if node in just_read else {}
-        )  # Earlier ones may be out of date.
-        is_labelled = commands.is_labelled(scheduler, labels, tags)
+        # The tags of an earlier report may be out of date.
+        tags = tracker.state.members[node].tags if node in just_read else {}
+        is_labelled = commands.is_labelled(scheduler, wanted, tags)
         if is_labelled is False or (is_labelled is None and node in changed):
             try:
-                lines.append(commands.command(scheduler, node, labels, tags))
+                lines.append(commands.command(scheduler, node, wanted, tags))
             except InputError as error:
                 warn(f"{error} It gets no command.")
     return lines

@@ -6,8 +6,9 @@ from typing import Any
 
 from stream_mcdc.errors import InputError
 from stream_mcdc_connectors.files.names import fold
-from stream_mcdc_connectors.nodes.fleet import Fleet, checked_timing
+from stream_mcdc_connectors.nodes.fleet import Fleet
 from stream_mcdc_connectors.nodes.grouping import readings
+from stream_mcdc_connectors.nodes.tracking.settings import checked_timing
 from stream_mcdc_connectors.nodes.tracking.state import State
 from stream_mcdc_connectors.nodes.tracking.tracker import Tracker
 from stream_mcdc_connectors.state import model_file

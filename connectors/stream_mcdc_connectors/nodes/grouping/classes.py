@@ -77,7 +77,7 @@ class Classes:
         if present in fitting and set(self.known[present].unknown) <= set(facts.unknown):
             fitting = [present]
         elif len(fitting) > 1:
-            # A node that could be either of two kinds is neither, and stays with others that leave it open.
+            # A node that fits two classes joins neither, but one of nodes that lack the same facts.
             fitting = [id_ for id_ in fitting if set(self.known[id_].unknown) == set(facts.unknown)] or [
                 id_ for id_ in fitting if not self._open_choices(facts, fitting)
             ]
@@ -104,12 +104,12 @@ class Classes:
                     stated = tuple(self._comparable(facts.values.get(name)) for name in MAY_BE_UNKNOWN)
                     new[self._key(facts), stated, frozenset(facts.sizes), facts.unknown].append(index)
             for alike in new.values():
-                for bunch in self._bunches(alike, nodes):
+                for bunch in self._split_by_size(alike, nodes):
                     found |= dict.fromkeys(bunch, self._add([nodes[index] for index in bunch]))
         return [found[index] for index in range(len(nodes))]
 
-    def _bunches(self, indices: list[int], nodes: Sequence[Facts]) -> Iterator[list[int]]:
-        """Cut at the widest gap until all sizes are near, so that no cut runs through a bunch."""
+    def _split_by_size(self, indices: list[int], nodes: Sequence[Facts]) -> Iterator[list[int]]:
+        """Cut at the widest gap until all sizes are near, so that no cut separates close sizes."""
         waiting = [indices]
         while waiting:
             part = waiting.pop()

@@ -14,7 +14,7 @@ MIN_TWINS = 4
 _MAX_SHARE = 0.25
 # The gap to the others must be this many times their spread, and this share of their size.
 _MIN_SPREADS, _MIN_SHARE = 2.0, 0.05
-# Among few nodes it must be wider still: so wide that evenly spread readings leave it with this chance.
+# Among few nodes it must be wider still: uniform readings leave such a gap with at most this probability.
 _CHANCE = 1 / 3000
 # Equal machines run at nearly equal speed, so a gap of this share only has to exceed the others' spread.
 _SURELY_SLOW = 0.15

@@ -91,7 +91,7 @@ class Pools:
     def says_more(self, new: int, other: int) -> bool:
         return not all(self._adds_detail(name, new, other) for name in self.differences(new, other))
 
-    def may_bear(self, new: int, pool: int, claims: Collection[str]) -> bool:
+    def may_bear(self, new: int, pool: int, name_words: Collection[str]) -> bool:
         """Whether the words of a pool's name hold for a class."""
         differences = self._classes.differences(new, pool)
         # The name was made from the pool's own description, so `8xgpu` stays true once the model is known.
@@ -100,4 +100,6 @@ class Pools:
             for name, value in self._known[pool].shown.items()
             if name not in differences or self._adds_detail(name, pool, new)
         }
-        return (naming.true_words(confirmed) | naming.true_words(self._known[new].shown)).issuperset(claims)
+        return (naming.true_words(confirmed) | naming.true_words(self._known[new].shown)).issuperset(
+            name_words
+        )

@@ -12,8 +12,8 @@ from stream_mcdc_connectors.nodes.reports import PREFIX, Record, as_number
 
 HARDWARE_FIELD = f"{PREFIX}.hardware"
 
-# A handful of rows never differ by more than chance. With a given number of clusters a fleet is no sample,
-# so it counts as at least this many nodes.
+# A few rows never differ significantly. So with a given number of clusters, a small fleet is weighted up to
+# this many nodes.
 _FEW_NODES = 16
 BY_COLUMN = ("categorical", "numeric", "bins", "ordinal", "sets", "feature_weights")
 _FROM_THE_FIT = (*BY_COLUMN, "ignore_case")
@@ -21,7 +21,7 @@ _FROM_THE_FIT = (*BY_COLUMN, "ignore_case")
 
 @contextmanager
 def expecting_no_structure() -> Iterator[None]:
-    """That nodes are all alike is no news to warn of."""
+    """Hide the warning that a fit found one cluster, which is normal for equal nodes."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*no cluster structure", MCDCWarning)
         yield

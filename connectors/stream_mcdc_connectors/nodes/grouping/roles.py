@@ -18,12 +18,12 @@ from stream_mcdc_connectors.nodes.vocabulary import COUNTS, HARDWARE, SIZES, Mea
 Role = Literal["fact", "reading", "version", "tag"]
 
 MAX_SURVEYED = 4096
-# A tag that has changed so often is a reading after all, as is a fact that keeps taking unheard-of values.
-MAX_NOVELTIES = 8
-# Text that nearly every one of so many nodes has to itself is a name.
+# A tag that has changed this often becomes a reading, as does a fact that keeps taking new values.
+MAX_VARIATIONS = 8
+# A text field is an identifier if it has at least this many values, and nearly one for each node.
 _MIN_NAMES, _UNIQUE_SHARE = 13, 0.95
-# A fact may cut each set of twins in two. One that cuts them finer is a place or a reading.
-_MIN_AGREEMENT, _MAX_PIECES = 0.4, 2.5
+# A fact may split each set of twins in about two. A field that splits them further is a tag or a reading.
+_MIN_AGREEMENT, _MAX_SPLITS = 0.4, 2.5
 # Two reports of one size differ by less than this, and two readings seldom do.
 _SAME = 0.003
 _NEAR = 0.04
@@ -103,13 +103,13 @@ def survey(
     rest = sorted(keys, key=lambda name: (max(keys[name]), name))
     sets, has_hardware = twins(), "fact" in roles.values()
     for name in rest:
-        # Where no name is known, facts still show by following from one another.
+        # If no column name shows hardware, a fact is a column that another column predicts.
         others = [] if has_hardware else [keys[other] for other in rest[:_REFERENCES] if other != name]
         if _is_fact(keys[name], columns[name], [sets, *others]):
             roles[name], sets = "fact", _numbered(list(zip(sets, keys[name], strict=True)))
         else:
             roles[name] = "reading" if _is_numeric(columns[name]) else "tag"
-    if "fact" not in roles.values():  # With nothing to compare it with, a text is taken at its word.
+    if "fact" not in roles.values():  # If nothing else is a fact, the text columns are.
         roles |= {
             name: "fact"
             for name in columns
@@ -161,7 +161,7 @@ def _are_counts(column: Sequence[Any]) -> bool:
 
 
 def _are_sizes(column: Sequence[Any], twins: Sequence[int]) -> bool:
-    """Installed sizes come in a few tight bunches."""
+    """Installed sizes have only a few distinct values, each within a few percent."""
     among: dict[int, list[float]] = defaultdict(list)
     for twin, number in zip(twins, map(as_number, column), strict=True):
         if number is not None and number > 0:
@@ -181,12 +181,12 @@ def _is_fact(keys: Sequence[int], column: Sequence[Any], references: Sequence[Se
     has_twins = False
     for twins in references:
         sizes = Counter(twins)
-        pieces = Counter(pair for pair in zip(twins, keys, strict=True) if sizes[pair[0]] > 1)
-        if not pieces:
+        splits = Counter(pair for pair in zip(twins, keys, strict=True) if sizes[pair[0]] > 1)
+        if not splits:
             continue
         has_twins = True
         # The chance that a node and one of its twins have the same value
-        agreement = sum(n * (n - 1) / (sizes[twin] - 1) for (twin, _), n in pieces.items()) / pieces.total()
-        if agreement >= _MIN_AGREEMENT and len(pieces) <= _MAX_PIECES * len({twin for twin, _ in pieces}):
+        agreement = sum(n * (n - 1) / (sizes[twin] - 1) for (twin, _), n in splits.items()) / splits.total()
+        if agreement >= _MIN_AGREEMENT and len(splits) <= _MAX_SPLITS * len({twin for twin, _ in splits}):
             return True
     return not has_twins and not _is_numeric(column)

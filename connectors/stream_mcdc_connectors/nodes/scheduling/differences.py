@@ -37,7 +37,7 @@ Twins = Mapping[str, Member]
 
 # Equal machines report memory sizes up to 2% apart, and one DIMM of 32 is 3%.
 _MEMORY_SHORTFALL = 0.025
-# A node that lacks this share of its twins' memory, or of their GPUs, was rather ordered that way.
+# A node that lacks this share of its twins' memory, or of their GPUs, is taken for another model.
 _OTHER_MODEL = {Meaning.MEMORY: 0.2, Meaning.GPU_COUNT: 0.5}
 _SEEN = {"seen_gpus": "gpu_count", "seen_memory_gib": "memory_gib"}
 _VERSION_TAGS = ("osImage", "OS")

@@ -107,13 +107,13 @@ def read_nodes(
 
     Parameters
     ----------
-    path
+    path : str or path
         A file, or "-" for standard input. It may hold Kubernetes Nodes or watch events in JSON or YAML, the
         output of `scontrol show nodes`, `sinfo`, slurmrestd or `pbsnodes`, Prometheus's metrics, or a table
         with a row for each report.
-    id
+    id : str or None
         The column of a table, or the label of a metric, that names the node; by default it is found.
-    time
+    time : str or None
         The column that says when a report was made.
     **options
         format, encoding, delimiter, decimal, header_line, na and bad_rows, as on the command line.

@@ -12,8 +12,8 @@ from stream_mcdc_connectors.nodes.reports import (
     Record,
     Report,
     as_number,
+    int_if_whole,
     scheduler_report,
-    whole,
 )
 from stream_mcdc_connectors.nodes.vocabulary import GIB_PER_UNIT, Meaning, meaning_of
 
@@ -59,7 +59,7 @@ def _gib(text: str | None) -> float | None:
 
 
 def _count(*texts: str | None) -> float | None:
-    return next((whole(number) for number in map(as_number, texts) if number is not None), None)
+    return next((int_if_whole(number) for number in map(as_number, texts) if number is not None), None)
 
 
 def _report(name: str, fields: dict[str, str]) -> Report:

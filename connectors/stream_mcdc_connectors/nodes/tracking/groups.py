@@ -1,4 +1,4 @@
-"""A fleet's groups: the key that each is for, who is in it, and its name."""
+"""A fleet's groups: the key of each, its nodes and its name."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
@@ -42,7 +42,7 @@ class Groups:
         return self._ids[key]
 
     def nearest(self, key: Key, member: Member) -> int:
-        """As `id_for`, but a cluster that has no group in this class yet is no reason to make one."""
+        """As `id_for`, but a cluster without a group falls back to the node's own, or its pool's largest."""
         if key in self._ids:
             return self._ids[key]
         usual = [each for each in self._of_class.get(key.hardware, ()) if not each.limit]
@@ -51,13 +51,13 @@ class Groups:
         return self.id_for(max(usual, key=lambda each: self.sizes[self._ids[each]], default=key))
 
     def follow_keys(self, keys: Mapping[str, Key], *, across_classes: bool) -> None:
-        """Make a group for each of the nodes' keys. One that all its nodes have left follows most of them."""
+        """Give each key a group. A group whose key is out of use takes the key of most of its nodes."""
         state, held = self._state, Counter(keys.values())
         votes = Counter((key, state.members[node].group) for node, key in keys.items())
         taken, replaced = {key for key, id_ in self._ids.items() if self.sizes[id_]}, []
 
         def rank(key: Key, id_: int | None) -> tuple[int, int]:
-            # When the clusters of a pool are joined, the plainest of their names is the one to keep.
+            # When the clusters of a pool are joined, the shortest of their names is kept.
             is_joining = key.cluster is None and not across_classes
             return len(state.groups[id_].name) if is_joining and id_ is not None else 0, -votes[key, id_]
 
@@ -77,20 +77,20 @@ class Groups:
             self.id_for(key)
 
     def _is_true(self, group: GroupState, kind: Record) -> bool:
-        return not group.claims or naming.true_words(kind).issuperset(group.claims)
+        return not group.name_words or naming.true_words(kind).issuperset(group.name_words)
 
     def drop(self, ids: Collection[int]) -> None:
         """Forget groups that have no nodes."""
         for id_ in ids:
             del self._state.groups[id_]
         for member in self._state.members.values() if ids else ():
-            member.away = [id_ for id_ in member.away if id_ in self._state.groups]
+            member.pending = [id_ for id_ in member.pending if id_ in self._state.groups]
         self._index()
 
     def tidy(self, held: Collection[Key]) -> None:
         """Drop the empty groups that no node is likely to join, and the classes that nothing refers to."""
         state = self._state
-        awaited = {id_ for member in state.members.values() for id_ in member.away}
+        awaited = {id_ for member in state.members.values() for id_ in member.pending}
         in_use = {key.hardware for key in held}
         unused: list[int] = []
         dormant: list[int] = []
@@ -116,7 +116,7 @@ class Groups:
         for node, id_ in targets.items():
             member = state.members[node]
             if member.group != id_:
-                previous[node], member.group, member.away, member.calm = member.group, id_, [], 0
+                previous[node], member.group, member.pending, member.n_stable = member.group, id_, [], 0
                 self.sizes[previous[node]] -= 1
                 self.sizes[id_] += 1
         # A pool that changes as a whole, in something that its name does not say, keeps the name.
@@ -165,7 +165,7 @@ class Groups:
         """Name the groups of these nodes that have no name, or one that is not true of them."""
         state, wrong, seen = self._state, set(), set()
         for member in map(state.members.__getitem__, nodes):
-            if member.group is None or member.away or (member.group, member.hardware) in seen:
+            if member.group is None or member.pending or (member.group, member.hardware) in seen:
                 continue
             if not self._hardware.is_k_given:
                 seen.add((member.group, member.hardware))
@@ -201,10 +201,10 @@ class Groups:
     def _name(self, id_: int, members: list[Member], taken: Mapping[str, int]) -> None:
         state, group = self._state, self._state.groups[id_]
         if group.key and (inherited := self._inherited_name(group.key)):
-            group.name, group.claims = inherited
+            group.name, group.name_words = inherited
             return
         if self._hardware.is_k_given or group.key is None:
-            group.claims = naming.common_words([self._hardware.kind(member) for member in members])
+            group.name_words = naming.common_words([self._hardware.kind(member) for member in members])
         else:
             own = group.key.hardware
 
@@ -212,7 +212,7 @@ class Groups:
                 key = state.groups[taken[name]].key if name in taken else None
                 return state.classes[key.hardware].shown if key and key.hardware != own else None
 
-            group.claims = naming.class_words(
+            group.name_words = naming.class_words(
                 self._hardware.pools.shared_facts(own), self._hardware.fields.kept_apart, rival
             )
-        group.name = naming.compose(group.claims, id_, taken, group.key and group.key.limit)
+        group.name = naming.compose(group.name_words, id_, taken, group.key and group.key.limit)

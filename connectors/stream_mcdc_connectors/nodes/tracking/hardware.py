@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from stream_mcdc_connectors.files import names
 from stream_mcdc_connectors.nodes.fields import Fields, Names
 from stream_mcdc_connectors.nodes.grouping import naming, roles
 from stream_mcdc_connectors.nodes.grouping.classes import MAY_BE_UNKNOWN, Classes, Facts
@@ -36,15 +37,15 @@ class Hardware:
         for name, old in before.items():
             if (new := features.get(name)) != old:
                 role = state.roles.get(name)
-                if role == "tag" or (role == "fact" and self._wavers(name, old, new)):
-                    self._count_novelty(name)
+                if role == "tag" or (role == "fact" and self._is_jitter(name, old, new)):
+                    self._count_variation(name)
         for name in [name for name in features if name not in state.roles]:
             state.roles[name] = roles.at_first_sight(name, features[name], tags, self.fields, self.is_k_given)
             if name in state.joined and state.roles[name] == "fact" and not self.fields.is_declared(name):
                 state.roles[name] = "tag"
             state.surveyed_at = 0
 
-    def _wavers(self, name: str, old: Any, new: Any) -> bool:
+    def _is_jitter(self, name: str, old: Any, new: Any) -> bool:
         """Whether a number changed by too little for another part to have been put in."""
         a, b = as_number(old), as_number(new)
         return meaning_of(name) not in HARDWARE and bool(a and b and abs(a - b) <= TOLERANCE * abs(a))
@@ -52,7 +53,7 @@ class Hardware:
     def survey(self) -> set[str]:
         """Find each field's role anew. Returns the fields whose role has changed."""
         state, members = self._state, self._state.members.values()
-        varying = {name for name, count in state.novelties.items() if count >= roles.MAX_NOVELTIES}
+        varying = {name for name, count in state.novelties.items() if count >= roles.MAX_VARIATIONS}
         features, tags = [member.features for member in members], [member.tags for member in members]
         varying |= {name for name in state.joined if is_measured(features, name)}
         before, state.roles = state.roles, roles.survey(features, tags, self.fields, varying, self.is_k_given)
@@ -64,6 +65,17 @@ class Hardware:
 
     def named(self, role: roles.Role) -> list[str]:
         return [name for name, its_role in self._state.roles.items() if its_role == role]
+
+    def field_names(self) -> list[str]:
+        members = self._state.members.values()
+        return list(dict.fromkeys(name for each in members for name in (*each.features, *each.tags)))
+
+    def unknown_names(self) -> list[str]:
+        """A message for each name in the settings that no node has."""
+        fields, state = self.field_names(), self._state
+        known = [*fields, state.time_column] if state.time_column else fields
+        typed = [*state.ignore, *self.fields.declared]
+        return [names.no_such_column(name, fields) for name in typed if not names.matching(name, known)]
 
     def _may_be_near(self, name: str) -> bool:
         """Whether near numbers are one value of this fact. Counts and codes must be equal."""
@@ -123,21 +135,21 @@ class Hardware:
             member.hardware = id_
 
     def _named_groups(self) -> dict[int, GroupState]:
-        """For each pool that has one, the group with the plainest name."""
+        """For each pool that has one, the group with the shortest name."""
         groups = sorted(self._state.groups.values(), key=lambda group: -len(group.name))
         return {each.key.hardware: each for each in groups if each.key and each.name and not each.key.limit}
 
     def _keeps_name(self, new: int, member: Member, named: Mapping[int, GroupState]) -> bool:
-        """Let the new class of a node that is only described anew go on with that node's name."""
+        """If a node's new class only describes it in more detail, give that class the node's name."""
         pools, pool, kind = self.pools, self.pool(member), self._state.classes[new]
         if pool not in named or not pools.describes_again(new, member.hardware or 0):
             return False
         group, conflicts = named[pool], HARDWARE.intersection(map(meaning_of, pools.conflicts(new, pool)))
-        if not conflicts and pools.may_bear(new, pool, group.claims):
+        if not conflicts and pools.may_bear(new, pool, group.name_words):
             kind.pool = pool
-        elif conflicts == {Meaning.PROCESSOR} and naming.true_words(kind.shown).issuperset(group.claims):
+        elif conflicts == {Meaning.PROCESSOR} and naming.true_words(kind.shown).issuperset(group.name_words):
             # The pool turns out to have two processors. No group mixes them, but both bear the name.
-            kind.inherited = group.name, group.claims
+            kind.inherited = group.name, group.name_words
         return kind.pool is not None or kind.inherited is not None
 
     def _find_pool(
@@ -153,7 +165,7 @@ class Hardware:
             if pool not in named and pools.says_more(new, other):
                 continue
             words = (
-                named[pool].claims
+                named[pool].name_words
                 if pool in named
                 else naming.hardware_words(self._state.classes[pool].shown)
             )
@@ -162,7 +174,7 @@ class Hardware:
         return found.pop() if len(found) == 1 else None
 
     def reclassify(self, member: Member) -> None:
-        """After a new report. A fact that keeps making new classes is a reading after all."""
+        """Classify a node's new report. A fact that keeps making new classes becomes a reading."""
         state, before, n_classes = self._state, member.hardware, len(self._state.classes)
         self.classify([member])
         had_changed, member.has_changed_class = member.has_changed_class, member.hardware != before
@@ -175,12 +187,12 @@ class Hardware:
             changed = self.classes.differences(before, member.hardware)
             if not any(self._is_sure(name, member) for name in changed):
                 for name in changed:
-                    self._count_novelty(name)
+                    self._count_variation(name)
 
-    def _count_novelty(self, name: str) -> None:
+    def _count_variation(self, name: str) -> None:
         state = self._state
         state.novelties[name] = state.novelties.get(name, 0) + 1
-        if state.novelties[name] == roles.MAX_NOVELTIES:
+        if state.novelties[name] == roles.MAX_VARIATIONS:
             state.surveyed_at = 0
 
     def _is_sure(self, name: str, member: Member) -> bool:
@@ -201,7 +213,7 @@ class Hardware:
         binned = Names(state.settings.get("bins") or ())
         if state.health_label or load_field(readings):
             records = [member.features for member in state.members.values()]
-            # Without hardware, texts are all that says what a node is.
+            # If no hardware is known, only text fields can tell kinds of node apart.
             has_facts = bool(self.named("fact"))
             return [
                 name for name in readings if name in binned or not (has_facts or is_measured(records, name))

@@ -41,7 +41,9 @@ class Monitor:
         if not judged:
             return []
         records = [member.features for member in twins]
-        in_use = {limit for each in twins if each.health for limit in (each.health.limit, *each.health.away)}
+        in_use = {
+            limit for each in twins if each.health for limit in (each.health.limit, *each.health.pending)
+        }
         kept = [
             rule.limit
             for rule in self._state.rules.get(pool, ())
@@ -79,14 +81,14 @@ class Monitor:
         rules, present = self._rules(member), self.limit(member)
         own = [rule for rule in rules if rule.limit == present]
         seen = broken_limit([*own, *rules], member.features)
-        if deciding := seen or present or next(filter(None, health.away), None):
+        if deciding := seen or present or next(filter(None, health.pending), None):
             # A slow node has not recovered just because it is idle, or because another exporter reports.
             can_tell = seen or not own or own[0].is_kept(member.features)
             if not (can_tell and deciding.field in reported):
                 return False
         if not has_lasted(health, seen, present, self._state.settle):
             return False
-        member.health = Health(seen, doubt=health.doubt)
+        member.health = Health(seen, extra_settle=health.extra_settle)
         return True
 
 

@@ -15,7 +15,7 @@ from stream_mcdc_connectors.nodes.vocabulary import SIZES, as_gib, meaning_of
 Level = dict[int, tuple[int, str]]
 
 GROUP_FIELD = f"{PREFIX}.name"
-# A kind of node is a fact and no chance, however few there are of it. So each counts as this many rows.
+# Each kind of node counts as this many rows, so that a rare kind is not taken for noise.
 _ROWS_PER_KIND = 32
 # A GPU node is more like another GPU node than like a CPU node of its own size.
 _WEIGHTS = {f"{PREFIX}.accelerator": 2.0, f"{PREFIX}.has_accelerator": 6.0}

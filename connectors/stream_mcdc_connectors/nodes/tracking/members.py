@@ -41,9 +41,9 @@ class Health(msgspec.Struct, array_like=True):
     """The limit that a node is past, if any, and the same damping counts as `Member` has for its group."""
 
     limit: Limit | None = None
-    away: list[Limit | None] = []
-    calm: int = 0
-    doubt: int = 0
+    pending: list[Limit | None] = []
+    n_stable: int = 0
+    extra_settle: int = 0
 
 
 class Member(msgspec.Struct, array_like=True):
@@ -52,16 +52,16 @@ class Member(msgspec.Struct, array_like=True):
     features: dict[str, Any]
     tags: dict[str, Any]
     available: bool
-    heard: float | None = None  # None for a node of an inventory, until the following begins
-    is_timed: bool = False  # whether `heard` is the report's own time
+    last_seen: float | None = None  # None for a node of an inventory, until the following begins
+    is_timed: bool = False  # whether `last_seen` is the report's own time
     hardware: int | None = None  # the class of its latest report
     has_changed_class: bool = False  # whether that report changed its class
     is_unlearned: bool = False  # whether the model is yet to see its latest readings
     learned_at: int = 0  # the fleet's `n_news` when the model last learned from it
     group: int | None = None
-    away: list[int] = []  # the groups of its latest reports, while none of them is `group`
-    calm: int = 0  # its reports in a row that are in `group`
-    doubt: int = 0  # how many more than `settle` it takes to move it
+    pending: list[int] = []  # the groups of its latest reports in a row that fell outside `group`
+    n_stable: int = 0  # its reports in a row that are in `group`
+    extra_settle: int = 0  # how many reports beyond `settle` it takes to move it
     health: Health | None = None  # None until it has readings
 
     def observe(self, group: int, settle: int) -> int | None:
@@ -69,22 +69,22 @@ class Member(msgspec.Struct, array_like=True):
         if not has_lasted(self, group, self.group, settle):
             return None
         # A node that has left may waver between two other groups; of equals, the later wins.
-        return Counter(reversed(self.away)).most_common(1)[0][0]
+        return Counter(reversed(self.pending)).most_common(1)[0][0]
 
 
 def has_lasted(counts: Member | Health, seen: Any, present: Any, settle: int) -> bool:
     """Count one report. Returns whether enough in a row have shown something else than `present`.
 
-    A fixed count alone lets a node on a bin's edge through whenever chance gives it a run. So each
-    excursion that ends early raises the count by one, and each `settle` calm reports lower it again.
+    With a fixed count, a node whose reading hovers at a limit would still flap by chance. So each change
+    that does not last raises the count by one, and each `settle` stable reports lower it again.
     """
     if seen == present:
-        if counts.away:
-            counts.doubt = min(counts.doubt + 1, (MAX_PATIENCE - 1) * settle)
-        counts.away, counts.calm = [], counts.calm + 1
-        if counts.calm >= settle:
-            counts.calm, counts.doubt = 0, max(counts.doubt - 1, 0)
+        if counts.pending:
+            counts.extra_settle = min(counts.extra_settle + 1, (MAX_PATIENCE - 1) * settle)
+        counts.pending, counts.n_stable = [], counts.n_stable + 1
+        if counts.n_stable >= settle:
+            counts.n_stable, counts.extra_settle = 0, max(counts.extra_settle - 1, 0)
         return False
-    counts.away.append(seen)
-    counts.calm = 0
-    return len(counts.away) >= settle + counts.doubt
+    counts.pending.append(seen)
+    counts.n_stable = 0
+    return len(counts.pending) >= settle + counts.extra_settle

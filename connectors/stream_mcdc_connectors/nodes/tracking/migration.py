@@ -31,14 +31,14 @@ class _Member(msgspec.Struct, array_like=True):
     features: dict[str, Any]
     tags: dict[str, Any]
     available: bool
-    heard: float | None = None
+    last_seen: float | None = None
     is_timed: bool = False
     has_changed: bool = False
     learned_at: int = 0
     group: int | None = None
-    away: list[int] = []
-    calm: int = 0
-    doubt: int = 0
+    pending: list[int] = []
+    n_stable: int = 0
+    extra_settle: int = 0
 
 
 class _State(msgspec.Struct, kw_only=True):
@@ -66,9 +66,9 @@ def from_format_2(section: dict[str, Any]) -> State:
     for member in new.members.values():
         systems.setdefault(member.hardware, set()).add(member.tags.get("operatingSystem", "linux"))
         if member.group is not None and new.clustered:
-            member.health = Health(limits[member.group], doubt=member.doubt)
-            if all(limits[id_] != member.health.limit for id_ in member.away):
-                member.health.away, member.away = [limits[id_] for id_ in member.away], []
+            member.health = Health(limits[member.group], extra_settle=member.extra_settle)
+            if all(limits[id_] != member.health.limit for id_ in member.pending):
+                member.health.pending, member.pending = [limits[id_] for id_ in member.pending], []
     _release_idle_nodes(new)
     # A group of Windows nodes keeps its name. Those in a group with Linux nodes move out when they report.
     for id_, kind in new.classes.items():
@@ -105,11 +105,11 @@ def from_format_1(section: dict[str, Any], model: Any) -> State:
         del kept["has_changed"]
         new.members[node] = Member(**kept)
     members = new.members.values()
-    used = {id_ for member in members for id_ in (member.group, *member.away) if id_ is not None}
+    used = {id_ for member in members for id_ in (member.group, *member.pending) if id_ is not None}
     for id_ in sorted(used):
         text, marks, _ = old.names.get(id_, ("", [], 0))
         records = [member.features for member in members if member.group == id_]
-        new.groups[id_] = GroupState(None, text, _claims(marks, records))
+        new.groups[id_] = GroupState(None, text, _name_words(marks, records))
     # An id is never reused, so those of the clusters that are gone count too.
     past = [event.cluster for event in model.events] + list(model.cluster_ids) if is_stream else []
     new.next_group = max([-1, *used, *old.names, *(id_ for id_ in past if id_ is not None)]) + 1
@@ -122,7 +122,7 @@ def from_format_1(section: dict[str, Any], model: Any) -> State:
     if "fact" in new.roles.values():
         new.must_regroup = True
         for member in members:
-            member.calm = 0
+            member.n_stable = 0
         # Only the schedulers' readers rounded sizes, and only they gave every node a gpu_count.
         new.outdated = {
             node: None for node, each in new.members.items() if {"gpu_count", "cpus"} <= each.features.keys()
@@ -131,7 +131,7 @@ def from_format_1(section: dict[str, Any], model: Any) -> State:
         new.classes[0] = HardwareClass({}, {}, (), {})
         new.has_model, new.surveyed_at, new.until_review = True, len(members), len(members)
         new.clustered = [name for name, role in new.roles.items() if role == "reading"]
-        new.novelties = dict.fromkeys(everything, roles.MAX_NOVELTIES)
+        new.novelties = dict.fromkeys(everything, roles.MAX_VARIATIONS)
         for member in members:
             member.hardware = None if member.group is None else 0
         for id_, group in new.groups.items():
@@ -139,7 +139,7 @@ def from_format_1(section: dict[str, Any], model: Any) -> State:
     return state.checked(new)
 
 
-def _claims(marks: list[tuple[str, str]], records: list[Record]) -> list[str]:
+def _name_words(marks: list[tuple[str, str]], records: list[Record]) -> list[str]:
     """What a name says of GPUs. It is kept for as long as that is true."""
     words = [word for _, word in marks]
     if naming.NO_GPU in words:

@@ -39,7 +39,7 @@ class GroupState(msgspec.Struct, array_like=True):
 
     key: Key | None  # None if no node can join it, as in a fleet of format 1 until that is regrouped
     name: str = ""  # given when the first node joins
-    claims: list[str] = []  # the words of the name, which must hold for every node
+    name_words: list[str] = []  # the words of the name, which must hold for every node
 
 
 class State(msgspec.Struct, kw_only=True):
@@ -65,8 +65,8 @@ class State(msgspec.Struct, kw_only=True):
     has_model: bool = False  # whether the file's model clusters readings, or merely describes the groups
     must_regroup: bool = False
     outdated: dict[str, None] = {}  # nodes as format 1 held them, without exact sizes
-    surveyed_at: int = 0  # how many nodes there were when `roles` was found
-    novelties: dict[str, int] = {}  # for each field, how often it has changed as only a reading does
+    surveyed_at: int = 0  # how many nodes there were when the roles were last inferred
+    novelties: dict[str, int] = {}  # for each field, how often it has varied as a reading would
     n_news: int = 0  # reports that differed from their node's last
     until_review: int = 0  # reports until the model learns again
     id_column: str | None = None
@@ -103,6 +103,6 @@ def checked(state: State) -> State:
         each.key and each.key.hardware for each in groups.values()
     }
     classes |= {each.pool for each in state.classes.values()}
-    if classes - {None, *state.classes} or any(id_ not in groups for each in members for id_ in each.away):
+    if classes - {None, *state.classes} or any(id_ not in groups for each in members for id_ in each.pending):
         raise ModelFileError("Its nodes are damaged: a group or a hardware class is missing.")
     return state

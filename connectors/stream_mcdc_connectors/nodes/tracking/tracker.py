@@ -18,11 +18,11 @@ from stream_mcdc_connectors.nodes.tracking.joining import Joiner
 from stream_mcdc_connectors.nodes.tracking.members import Change, Member
 from stream_mcdc_connectors.nodes.tracking.state import Key, State
 
-# A review comes after as many reports as there are nodes, and at least this many.
+# A review comes after as many reports as there are nodes, and at least so many.
 _MIN_ROUND = 8
 # New nodes bring the review forward if they are this share of the fleet.
 _MANY_NEW = 0.1
-# A node that does not change is learned again whenever the others' news add up to this share of a half-life.
+# So that the model does not forget an unchanged node, it learns it again after this share of a half-life.
 _REFRESH_SHARE, _USUAL_HALF_LIFE = 0.2, 5000
 
 
@@ -39,7 +39,7 @@ class Tracker:
         self.newcomers = {node: None for node, member in state.members.items() if member.group is None}
         self.fresh: set[str] = set()  # the nodes whose reports did not come out of a saved state
         self._unjudged: dict[str, None] = {}  # the nodes whose first readings have just been joined to them
-        self._earliest = -math.inf  # no node was last heard before this
+        self._earliest = -math.inf  # no node's last report is older than this
 
     def collect(self) -> list[Change]:
         changes, self.groups.changes = self.groups.changes, []
@@ -53,9 +53,9 @@ class Tracker:
         """Keep a report without grouping its node. Returns whether it replaced an earlier one."""
         if (found := self.joiner.complete(self.hardware.fields.sort(report))) is None:
             return False
-        whole, is_partial = found
-        is_repeat = whole.node in self.state.members and not is_partial
-        self._store(whole, is_partial)
+        completed, is_partial = found
+        is_repeat = completed.node in self.state.members and not is_partial
+        self._store(completed, is_partial)
         return is_repeat
 
     def _store(self, report: Report, is_partial: bool) -> Member:
@@ -101,7 +101,13 @@ class Tracker:
             # One clock that runs ahead must not expire everyone else.
             moment, is_timed = (now, False) if report.time is None else (min(report.time, now), True)
             member = state.members.get(report.node)
-            if member and is_timed and member.is_timed and member.heard is not None and moment < member.heard:
+            if (
+                member
+                and is_timed
+                and member.is_timed
+                and member.last_seen is not None
+                and moment < member.last_seen
+            ):
                 self.n_stale += 1
                 continue
             self.clock = moment if self.clock is None else max(self.clock, moment)
@@ -119,21 +125,21 @@ class Tracker:
         state, node = self.state, report.node
         if node in state.outdated and not is_partial:
             migration.refresh_twins(state, node, report)
-        is_news = node not in state.members or _differs(report, state.members[node])
+        has_changed = node not in state.members or _differs(report, state.members[node])
         member = self._store(report, is_partial)
         if is_partial and member.health is None:
             self._unjudged[node] = None
-        member.heard, member.is_timed, self._earliest = moment, is_timed, min(self._earliest, moment)
-        # A repeat is no new evidence: learning it would split groups though nothing has changed.
-        state.n_news += is_news
-        member.is_unlearned |= is_news
+        member.last_seen, member.is_timed, self._earliest = moment, is_timed, min(self._earliest, moment)
+        # An unchanged report is not learned again, or groups could split though nothing has changed.
+        state.n_news += has_changed
+        member.is_unlearned |= has_changed
         if member.group is None or state.must_regroup:
-            # It waits for a pause, when all that came with it are known, but not for ever.
-            member.calm += 1
-            if member.calm >= max(state.settle, 2):
+            # New nodes are grouped together when the input pauses, or else after a few reports of one.
+            member.n_stable += 1
+            if member.n_stable >= max(state.settle, 2):
                 self.place_newcomers()
             return
-        if is_news:
+        if has_changed:
             self.hardware.reclassify(member)
         else:
             member.has_changed_class = False
@@ -202,19 +208,19 @@ class Tracker:
         state, groups, members = self.state, self.groups, self.state.members
         state.until_review = max(_MIN_ROUND, len(members))
 
-        # 1. What is a fact? If that has changed for nodes that have a group, all are grouped anew.
+        # 1. Find each field's role. If one has changed on a node that has a group, regroup all nodes.
         if state.must_regroup or self._needs_survey():
             changed = self.hardware.survey()
             placed = (member for member in members.values() if member.group is not None)
             changed -= state.joined.keys()  # They were never facts.
             state.must_regroup |= any(not changed.isdisjoint(member.features) for member in placed)
-        is_anew, state.must_regroup = state.must_regroup, False
-        moving = list(members if is_anew else self.newcomers)
+        is_regrouping, state.must_regroup = state.must_regroup, False
+        moving = list(members if is_regrouping else self.newcomers)
         self.hardware.classify(members[node] for node in moving)
-        if is_anew:
+        if is_regrouping:
             self.model = None
             for member in members.values():
-                member.away, member.calm = [], 0
+                member.pending, member.n_stable = [], 0
 
         # 2. Find the nodes whose readings are far from their twins', and cluster the others' readings.
         rejudged = self.monitor.review()
@@ -232,8 +238,8 @@ class Tracker:
         for node, cluster in zip(records, self._clusters(list(records.values())), strict=True):
             keys[node] = keys[node]._replace(cluster=cluster)
 
-        # 3. Groups follow their nodes. A node whose own readings have changed moves only by its reports.
-        groups.follow_keys(keys, across_classes=is_anew)
+        # 3. Update each group's key. A node whose readings have changed moves only after `settle` reports.
+        groups.follow_keys(keys, across_classes=is_regrouping)
         groups.place({node: groups.id_for(keys[node]) for node in moving}, self._now())
         self._mark_health(rejudged if state.health_label else _without(rejudged, moving), self._now())
         self.newcomers.clear()
@@ -270,9 +276,9 @@ class Tracker:
             return
         self._earliest = math.inf
         for node, member in list(state.members.items()):
-            member.heard = now if member.heard is None else member.heard
-            if now - member.heard <= state.expire_after:
-                self._earliest = min(self._earliest, member.heard)
+            member.last_seen = now if member.last_seen is None else member.last_seen
+            if now - member.last_seen <= state.expire_after:
+                self._earliest = min(self._earliest, member.last_seen)
             else:
                 self.remove(node, now)
 

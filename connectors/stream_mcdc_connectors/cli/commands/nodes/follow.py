@@ -70,7 +70,7 @@ def _follow_cluster(
     if flags.apply or flags.dry_run:
         share = MAX_RELABEL if flags.max_relabel is None else flags.max_relabel / 100
         labeller = Labeller(
-            follower.fleet, None if flags.dry_run else api, share, lambda line: write_lines([line])
+            follower.tracker, None if flags.dry_run else api, share, lambda line: write_lines([line])
         )
         follower.announce = lambda changes, _: labeller.reconsider(change.node for change in changes)
     cluster = Cluster(follower, labeller, readings, (lambda _: None) if quiet else say)

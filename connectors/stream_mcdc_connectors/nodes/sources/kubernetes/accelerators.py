@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from stream_mcdc_connectors.nodes.reports import Record, as_number, whole
+from stream_mcdc_connectors.nodes.reports import Record, as_number, int_if_whole
 from stream_mcdc_connectors.nodes.sources import slices
 
 NVIDIA, GKE = "nvidia.com/", "cloud.google.com/gke-"
@@ -87,24 +87,24 @@ def read(
         replicas = max(n_whole // cards, 1)
     installed = None
     if 0 < n_whole < cards and not parts:  # A card has fallen off the bus since the labels were set.
-        cards, installed = n_whole, whole(cards)
+        cards, installed = n_whole, int_if_whole(cards)
     cards = cards or n_whole + slices.n_cards(parts, model)
 
     domains = {name.partition("/")[0] for name in offered or found}
     features = {
-        "gpu_count": whole(cards),
+        "gpu_count": int_if_whole(cards),
         "gpu_vendor": "+".join(sorted({_VENDORS.get(each, each.split(".")[0]) for each in domains})),
         "gpu_model": model or "+".join(sorted(filter(None, (match["kind"] for match in offered.values())))),
         "gpu_family": _first(labels, _FAMILY),
         "gpu_partition": slices.spelled(parts),
-        "gpu_sharing": whole(replicas) if replicas > 1 else "shared" if is_shared else None,
+        "gpu_sharing": int_if_whole(replicas) if replicas > 1 else "shared" if is_shared else None,
     }
     if not domains and any(label.startswith(f"{NVIDIA}gpu.") for label in labels):
         features["gpu_vendor"] = "nvidia"
     total = sum(capacity[name] for name in offered)
     usable = sum(min(allocatable.get(name, math.inf), capacity[name]) for name in offered)
     free = cards * usable / total if total else 0
-    return Accelerators(features, _memory_gib(labels), whole(min(free, total / replicas)), installed)
+    return Accelerators(features, _memory_gib(labels), int_if_whole(min(free, total / replicas)), installed)
 
 
 def _memory_gib(labels: Mapping[str, str]) -> float | None:

@@ -17,8 +17,8 @@ from stream_mcdc_connectors.nodes.reports import (
     Record,
     Report,
     as_text,
+    int_if_whole,
     scheduler_report,
-    whole,
 )
 from stream_mcdc_connectors.nodes.sources.kubernetes import accelerators
 
@@ -170,7 +170,7 @@ def _under(flat: Mapping[str, Any], prefix: str) -> Record:
 
 
 def _amounts(resources: Record) -> dict[str, float]:
-    return {str(name): whole(max(parse_quantity(_text(each)), 0)) for name, each in resources.items()}
+    return {str(name): int_if_whole(max(parse_quantity(_text(each)), 0)) for name, each in resources.items()}
 
 
 def _from_labels(labels: Record) -> Record:

@@ -17,8 +17,8 @@ from stream_mcdc_connectors.nodes.reports import (
     SOURCE,
     Record,
     Report,
+    int_if_whole,
     scheduler_report,
-    whole,
 )
 from stream_mcdc_connectors.nodes.sources.prometheus.samples import Sample
 
@@ -165,8 +165,8 @@ def _links(metrics: Metrics) -> Record:
     speeds = [max(each.value, 0) for each in cards if each.labels.get("device", "").startswith(("en", "eth"))]
     return {
         "ib_links": len(active) if states else None,
-        "ib_gbps": whole(min(rates) * 8e-9) if rates else None,
-        "ethernet_gbps": whole(round(max(speeds) * 8e-9, 3)) if speeds else None,
+        "ib_gbps": int_if_whole(min(rates) * 8e-9) if rates else None,
+        "ethernet_gbps": int_if_whole(round(max(speeds) * 8e-9, 3)) if speeds else None,
         "pcie_lanes": min(
             (each.value for each in metrics.get("DCGM_FI_DEV_PCIE_LINK_WIDTH", ())), default=None
         ),
@@ -192,7 +192,7 @@ def _report(node: str, metrics: Metrics) -> Report:
     readings = _readings(metrics, any(value for name, value in tags.items() if name != "seen_gpus"))
     for field, values in readings.items():
         value, device = _worst(field, readings)
-        features[field] = whole(value)
+        features[field] = int_if_whole(value)
         if len(values) > 1 and kind_of(field) is not Kind.LOAD:
             tags[DEVICE + field] = device
     report = scheduler_report(node, features, {"memory_gib": memory}, tags | {SOURCE: PROMETHEUS}, ())

@@ -24,13 +24,13 @@ def expand(hosts: str) -> list[str]:
         raise InputError(f"{short(hosts)} is not a list of hosts.")
     names: list[str] = []
     for pattern in patterns:
-        pieces = _BRACKETS.split(pattern)
-        ranges = [[_range(part, hosts) for part in piece.split(",")] for piece in pieces[1::2]]
+        splits = _BRACKETS.split(pattern)
+        ranges = [[_range(part, hosts) for part in piece.split(",")] for piece in splits[1::2]]
         if len(names) + math.prod(sum(len(span) for span, _ in each) for each in ranges) > MAX_HOSTS:
             raise InputError(f"{short(hosts)} stands for more than {MAX_HOSTS:,} hosts.")
         for numbers in product(*([f"{n:0{width}}" for span, width in each for n in span] for each in ranges)):
-            pieces[1::2] = numbers
-            names.append("".join(pieces))
+            splits[1::2] = numbers
+            names.append("".join(splits))
     return names
 
 

@@ -10,9 +10,9 @@ from stream_mcdc_connectors.nodes.reports import (
     SOURCE,
     Record,
     Report,
+    int_if_whole,
     is_ours,
     scheduler_report,
-    whole,
 )
 from stream_mcdc_connectors.nodes.sources import slices
 
@@ -91,7 +91,7 @@ def to_report(fields: Mapping[str, str], source: str) -> Report:
         obstacles += [f"no-free-{parts[name]}" for name, n in free.items() if n <= 0 and name in parts]
     tags: Record = {**lists, "State": states, "OS": fields.get("OS"), "Version": fields.get("Version")}
     tags |= {FREE["gpu_count"]: 0} if "Gres" in fields else {}
-    tags |= {FREE[name]: whole(max(amount, 0)) for name, amount in free.items()} | {SOURCE: source}
+    tags |= {FREE[name]: int_if_whole(max(amount, 0)) for name, amount in free.items()} | {SOURCE: source}
     return scheduler_report(fields["NodeName"], features, sizes, tags, obstacles)
 
 
