@@ -92,6 +92,13 @@ def test_a_slow_node_stays_unhealthy_until_it_is_seen_to_run_well(health_label, 
     assert fleet.check() == []
 
 
+def test_a_slow_node_is_found_soon_though_few_nodes_of_the_fleet_report():
+    rng, others = random.Random(0), [Report(f"cpu{index}", {"cpus": 32}) for index in range(1000)]
+    fleet = Fleet.from_inventory(busy_and_idle(rng, 12) + others, health_label=True)
+    changes = [change for _ in range(5) for change in fleet.update(busy_and_idle(rng, 12, is_slow=True))]
+    assert [(change.kind, change.node) for change in changes] == [("unhealthy", "g00")]
+
+
 def test_health_has_a_label_of_its_own_for_both_schedulers():
     fleet = Fleet.from_inventory(busy_and_idle(random.Random(0), 8, is_slow=True), health_label=True)
     slow, sound = fleet.commands("kubectl", ["g00", "g01"])
@@ -124,6 +131,26 @@ def test_a_health_label_that_is_no_longer_kept_is_removed(cli):
     node = plain_node("a", labels={"mcdc/group": "0", "mcdc/name": "16cpu-64g", "mcdc/health": "ok"})
     result = cli("nodes", "follow", "-", "--for", "kubectl", stdin=kubectl_list([node]).encode())
     assert result.out.endswith(" mcdc/health- --overwrite\n")
+
+
+@pytest.mark.parametrize("typed", ["gpu.mem_used", "GPU.Mem_Used", "gpu.mem*", "GPU"])
+def test_a_setting_names_a_field_in_any_case_by_a_pattern_or_by_its_parent(typed):
+    reports = [Report(f"n{i}", {"cpus": 8, "Gpu.Mem_used": 20 + i % 2 if i else 0}) for i in range(12)]
+    assert odd(reports) == []
+    assert [each.node for each in Fleet.from_inventory(reports, numeric=typed).check()] == ["n0"]
+    assert len(Fleet.from_inventory(reports, categorical=typed).groups()) == 3
+
+
+def test_a_declared_field_that_comes_later_reaches_the_model_in_its_own_spelling():
+    fleet = Fleet(bins={"LOAD": [50], "TEMP": [50]})
+    for later in ({}, *[{"load": 90}] * 5):
+        fleet.update(
+            Report(
+                f"n{i}", {"cpus": 8, "temp": 30 + 40 * (i % 2)} | {k: v * (i % 2) for k, v in later.items()}
+            )
+            for i in range(40)
+        )
+    assert set(fleet._tracker.model.bins) == {"load", "temp"}
 
 
 def test_bins_still_group_by_load():

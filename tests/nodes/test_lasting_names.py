@@ -154,6 +154,21 @@ def test_readings_join_the_hardware_and_outlast_the_next_inventory(tmp_path):
         assert fleet.update([Report("gone", {"temp_c": 60})]) == []
 
 
+def test_readings_of_some_nodes_expire_none_that_have_no_readings(tmp_path):
+    def expired(listed, hours):
+        changes = fleet.update(each._replace(time=3600 * hours) for each in listed)
+        return [change.node for change in changes if change.kind == "expire"]
+
+    fleet = Fleet()
+    expired(reports("abxy"), 0)
+    assert expired([Report(node, {"temp_c": 60}) for node in "ab"], 0.1) == []
+    only_a = [Report("a", {"temp_c": 61})]
+    assert [expired(only_a, hours) for hours in (0.9, 1.5, 2.2)] == [[], ["b"], []]
+    fleet = restarted(fleet, tmp_path)
+    assert expired(only_a, 3) == []
+    assert expired(reports("xa"), 3.1) + expired(only_a, 3.2) == ["y"]
+
+
 def test_only_a_complete_list_drops_the_nodes_that_it_lacks(cli):
     def follow(names, *flags):
         text = kubectl_list([plain_node(name, capacity={"cpu": 8 if name == "z" else 16}) for name in names])

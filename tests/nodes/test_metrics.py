@@ -123,6 +123,17 @@ def test_metrics_are_joined_to_the_inventory_and_change_no_name(cli, tmp_path):
     assert (cli("nodes", "group", "s").out, cli("nodes", "check", "s").out) == (before, result.out)
 
 
+def test_a_check_whose_readings_match_no_node_fails_and_names_the_remedy(cli, tmp_path):
+    (tmp_path / "nodes.json").write_text(kubectl_list(list(map(plain_node, HOSTS))))
+    series = (f'gflops{{instance="pod{i}",machine="g{i}"}} {900 + i if i else 600}\n' for i in range(6))
+    (tmp_path / "metrics").write_text("".join(series))
+    assert cli("nodes", "group", "nodes.json", "--state", "s").status == 0
+    for nodes in ("nodes.json", "s"):
+        result = cli("nodes", "check", nodes, "--readings", "metrics")
+        assert result.status == 1 and "None of them is of a node in the inventory" in result.err
+        assert cli("nodes", "check", nodes, "--readings", "metrics", "--id", "machine").out.startswith("g0:")
+
+
 def test_an_instance_is_matched_by_its_address_and_any_gauge_is_a_reading(read):
     nodes = [plain_node(host) for host in HOSTS]
     for index, node in enumerate(nodes):

@@ -7,11 +7,10 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from stream_mcdc.encoding.frames import check_width
-from stream_mcdc.encoding.nesting import is_under
 from stream_mcdc.encoding.values import plain, short
 from stream_mcdc.errors import InputError
 from stream_mcdc.limits import MAX_NAME_CHARS as MAX_TEXT
-from stream_mcdc_connectors.files.names import fold
+from stream_mcdc_connectors.files.names import fold, matching
 from stream_mcdc_connectors.nodes.reports import Record, Report, as_number, as_text, is_ours
 from stream_mcdc_connectors.nodes.vocabulary import (
     HARDWARE,
@@ -73,14 +72,14 @@ def _plain_fields(fields: Mapping[str, Any]) -> Record:
 
 
 class Names:
-    """Fields as a user typed them. They match in any letter case, and take in the fields nested in them."""
+    """Fields as a user typed them. They match in any letter case, with `*`, and take in nested fields."""
 
     def __init__(self, typed: Iterable[str]) -> None:
         self._folded = [fold(name) for name in typed]
         self._has = functools.lru_cache(_REMEMBERED)(self._matches)
 
     def _matches(self, name: str) -> bool:
-        return any(is_under(fold(name), typed) for typed in self._folded)
+        return any(matching(typed, [name]) for typed in self._folded)
 
     def __bool__(self) -> bool:
         return bool(self._folded)
@@ -104,7 +103,7 @@ class Fields:
             *(name for name, _, _ in entries),
             *named("categorical", "numeric", "bins", "ordinal"),
         ]
-        self.declared += named("sets")
+        self.declared += named("sets", "text")
         self.kept_apart, self.categorical = Names(whole), Names(named("categorical"))
         self.readings = Names(named("numeric", "bins"))
         self.ignored, self._declared, self._sets = Names(ignore), Names(self.declared), Names(named("sets"))

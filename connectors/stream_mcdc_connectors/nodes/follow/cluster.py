@@ -63,7 +63,7 @@ class Cluster:
         """List the nodes, label them and stop. Any failure is an error."""
         self._take_listing(api.list_nodes()[0])
         for path in self._read_at:
-            self._take(list(read_nodes(path)))
+            self._take(list(read_nodes(path, id=self._follower.rows.label)))
         with self._follower.changing():
             self._follower.tracker.place_newcomers()
         self._follower.save()
@@ -150,7 +150,7 @@ class Cluster:
                 if (changed_at := path.stat().st_mtime_ns) == read_at:
                     continue
                 self._read_at[path] = changed_at
-                reports = list(read_nodes(path))
+                reports = list(read_nodes(path, id=self._follower.rows.label))
             except (InputError, OSError) as error:
                 self._warn(f"Going on without new readings: {error}")
             else:

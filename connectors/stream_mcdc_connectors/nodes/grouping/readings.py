@@ -7,7 +7,7 @@ from typing import Any
 
 from stream_mcdc.errors import MCDCWarning
 from stream_mcdc.limits import MAX_COMBINATIONS
-from stream_mcdc_connectors.files.names import fold
+from stream_mcdc_connectors.files.names import matching
 from stream_mcdc_connectors.nodes.reports import PREFIX, Record, as_number
 
 HARDWARE_FIELD = f"{PREFIX}.hardware"
@@ -15,7 +15,7 @@ HARDWARE_FIELD = f"{PREFIX}.hardware"
 # A few rows never differ significantly. So with a given number of clusters, a small fleet is weighted up to
 # this many nodes.
 _FEW_NODES = 16
-BY_COLUMN = ("categorical", "numeric", "bins", "ordinal", "sets", "feature_weights")
+BY_COLUMN = ("categorical", "numeric", "bins", "ordinal", "sets", "text", "feature_weights")
 _FROM_THE_FIT = (*BY_COLUMN, "ignore_case")
 
 
@@ -36,26 +36,23 @@ def checked_settings(settings: dict[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def _for_columns(settings: Mapping[str, Any], columns: Collection[str], *, is_final: bool) -> dict[str, Any]:
-    """The settings with each typed name spelled as its column is. A fit takes no other names."""
-    spelled = {fold(name): name for name in columns}
+def _for_columns(settings: Mapping[str, Any], columns: Collection[str]) -> dict[str, Any]:
+    """The settings with each typed name replaced by the columns that it means."""
     found = dict(settings)
     for key in BY_COLUMN:
         typed = found.pop(key, None) or ()
-        names = {
-            name: spelled.get(fold(name), name) for name in typed if fold(name) in spelled or not is_final
-        }
-        if names and isinstance(typed, Mapping):
-            found[key] = {column: typed[name] for name, column in names.items()}
-        elif names:
-            found[key] = list(names.values())
+        meant = {column: name for name in typed for column in matching(name, columns)}
+        if meant and isinstance(typed, Mapping):
+            found[key] = {column: typed[name] for column, name in meant.items()}
+        elif meant:
+            found[key] = list(meant)
     return found
 
 
 def start(records: Sequence[Record], settings: Mapping[str, Any], *, is_inventory: bool) -> Any:
     """A model of the nodes' latest readings. `settings` are for MCDC if `is_inventory`, else StreamMCDC."""
     columns = dict.fromkeys(name for record in records for name in record)
-    how = _for_columns(settings, columns, is_final=is_inventory)
+    how = _for_columns(settings, columns)
     n_classes = len({record.get(HARDWARE_FIELD) for record in records})
     is_default = "paper" not in (how.get("method"), how.get("refit_method")) and not how.get("aggregator")
     # Where a model cannot keep classes apart, a cluster that spans two still gives a group in each.
@@ -66,7 +63,9 @@ def start(records: Sequence[Record], settings: Mapping[str, Any], *, is_inventor
         weight = max(1.0, _FEW_NODES / len(records))
     else:
         # A model would take the few numbers of a small fleet for categories.
-        declared = {name for key in ("categorical", "bins", "ordinal", "sets") for name in how.get(key, ())}
+        declared = {
+            name for key in ("categorical", "bins", "ordinal", "sets", "text") for name in how.get(key, ())
+        }
         numeric = (name for name in columns if name not in declared and is_measured(records, name))
         how["numeric"] = list(dict.fromkeys([*how.get("numeric", ()), *numeric]))
     if is_inventory:

@@ -27,6 +27,7 @@ class Joiner:
     def __init__(self, state: State) -> None:
         self._state = state
         self._unmatched: dict[str, None] = {}  # nodes that have readings, and that the inventory lacks
+        self.n_left_out = 0  # their reports
         self._warned_of: dict[str, None] = {}
         self._aliases: dict[str, str | None] | None = None
         self._has_own_nodes = False  # whether any node is known from more than its metrics
@@ -36,6 +37,10 @@ class Joiner:
         self._has_own_nodes |= report.tags.get(SOURCE) != PROMETHEUS
         if self._aliases is not None:
             _add_aliases(self._aliases, report.node, report.tags)
+
+    def has_readings(self, member: Member) -> bool:
+        """Whether another source than the inventory reports on a node."""
+        return not self._state.joined.keys().isdisjoint(member.features)
 
     def note_departure(self) -> None:
         self._aliases = None
@@ -86,6 +91,7 @@ class Joiner:
                 report = report._replace(node=node)
             if report.node not in members and self._has_own_nodes:
                 self._unmatched[report.node] = None
+                self.n_left_out += 1
                 return None
         member = members.get(report.node)
         if source == PROMETHEUS:

@@ -20,6 +20,8 @@ from stream_mcdc_connectors.nodes.tracking.state import Key, State
 
 # A review comes after as many reports as there are nodes, and at least so many.
 _MIN_ROUND = 8
+# A review looks at every node, so an early one still waits for this many reports for each.
+_MIN_ROUND_SHARE = 0.01
 # New nodes bring the review forward if they are this share of the fleet.
 _MANY_NEW = 0.1
 # So that the model does not forget an unchanged node, it learns it again after this share of a half-life.
@@ -39,7 +41,8 @@ class Tracker:
         self.newcomers = {node: None for node, member in state.members.items() if member.group is None}
         self.fresh: set[str] = set()  # the nodes whose reports did not come out of a saved state
         self._unjudged: dict[str, None] = {}  # the nodes whose first readings have just been joined to them
-        self._earliest = -math.inf  # no node's last report is older than this
+        # No last report is older than this: of a node that has no joined readings, and of one that has.
+        self._earliest = [-math.inf, -math.inf]
 
     def collect(self) -> list[Change]:
         changes, self.groups.changes = self.groups.changes, []
@@ -129,7 +132,11 @@ class Tracker:
         member = self._store(report, is_partial)
         if is_partial and member.health is None:
             self._unjudged[node] = None
-        member.last_seen, member.is_timed, self._earliest = moment, is_timed, min(self._earliest, moment)
+        member.last_seen, member.is_timed = moment, is_timed
+        has_readings = self.joiner.has_readings(member)
+        self._earliest[has_readings] = min(self._earliest[has_readings], moment)
+        if not is_partial:
+            state.described_at = moment
         # An unchanged report is not learned again, or groups could split though nothing has changed.
         state.n_news += has_changed
         member.is_unlearned |= has_changed
@@ -152,8 +159,15 @@ class Tracker:
             self.groups.place({node: lasting if self._may_join(member, lasting) else target}, moment)
         elif self.hardware.is_k_given:
             self.groups.keep_names_true([node], moment)
-        state.until_review -= 1
-        if state.until_review <= 0:
+        self._review_if_due(node)
+
+    def _review_if_due(self, node: str) -> None:
+        """Count a node's report. If only some nodes report, as when few have GPUs, two each are a round."""
+        state = self.state
+        state.reporting[node] = None
+        state.until_review, state.n_reports = state.until_review - 1, state.n_reports + 1
+        enough = max(2 * len(state.reporting), _MIN_ROUND, _MIN_ROUND_SHARE * len(state.members))
+        if state.until_review <= 0 or state.n_reports >= enough:
             self.review()
 
     def _may_join(self, member: Member, group: int) -> bool:
@@ -206,7 +220,7 @@ class Tracker:
     def review(self, fit_settings: Mapping[str, Any] | None = None) -> None:
         """Bring classes, limits, the model and the groups up to date. An inventory gives `fit_settings`."""
         state, groups, members = self.state, self.groups, self.state.members
-        state.until_review = max(_MIN_ROUND, len(members))
+        state.until_review, state.reporting, state.n_reports = max(_MIN_ROUND, len(members)), {}, 0
 
         # 1. Find each field's role. If one has changed on a node that has a group, regroup all nodes.
         if state.must_regroup or self._needs_survey():
@@ -229,8 +243,10 @@ class Tracker:
         }
         for key in (keys[node] for node in rejudged if keys[node].limit):
             groups.id_for(key)
-        state.clustered = self.hardware.choose_clustered()
-        if not state.clustered:
+        before, state.clustered = state.clustered, self.hardware.choose_clustered()
+        # A model is told of a declared column when it is made, in that column's own spelling.
+        is_newly_declared = any(map(self.hardware.fields.is_declared, set(state.clustered) - set(before)))
+        if is_newly_declared or not state.clustered:
             self.model = None
         usual = (node for node in keys if state.clustered and not keys[node].limit)
         records = {node: record for node in usual if (record := self.hardware.readings(members[node]))}
@@ -270,15 +286,22 @@ class Tracker:
         return readings.clusters_of(self.model, records) if records else []
 
     def expire(self, now: float) -> None:
-        """Drop the nodes that have been silent for too long by `now`."""
-        state = self.state
-        if state.expire_after is None or now - self._earliest <= state.expire_after:
+        """Drop the nodes that have been silent for too long by `now`.
+
+        A source of readings says nothing of the nodes that it does not cover. Those age only as reports of
+        the inventory arrive.
+        """
+        state, limit = self.state, self.state.expire_after
+        described_at = -math.inf if state.described_at is None else min(state.described_at, now)
+        clocks = (described_at if state.joined else now, now)
+        if limit is None or all(c <= first + limit for c, first in zip(clocks, self._earliest, strict=True)):
             return
-        self._earliest = math.inf
+        self._earliest = [math.inf, math.inf]
         for node, member in list(state.members.items()):
             member.last_seen = now if member.last_seen is None else member.last_seen
-            if now - member.last_seen <= state.expire_after:
-                self._earliest = min(self._earliest, member.last_seen)
+            has_readings = self.joiner.has_readings(member)
+            if clocks[has_readings] - member.last_seen <= limit:
+                self._earliest[has_readings] = min(self._earliest[has_readings], member.last_seen)
             else:
                 self.remove(node, now)
 

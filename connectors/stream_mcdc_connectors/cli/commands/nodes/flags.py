@@ -85,6 +85,16 @@ def read_readings(paths: list[Path] | None, id: str | None = None) -> list["Repo
     return [report for path in paths or () for report in read_nodes(path, id=id)]
 
 
+def _with_readings(fleet: "Fleet", readings: list["Report"]) -> "Fleet":
+    """A check that has used none of its readings must not pass."""
+    if readings and fleet._tracker.joiner.n_left_out >= len(readings):
+        raise InputError(
+            "--readings: None of them is of a node in the inventory. Give the series a label such as node, "
+            "or name the label or column that has the node with --id."
+        )
+    return fleet
+
+
 @dataclass(frozen=True)
 class Grouping:
     """How an inventory is grouped."""
@@ -105,21 +115,26 @@ class Grouping:
         from stream_mcdc_connectors.nodes.reports import is_from_scheduler
 
         if Path(nodes).is_dir() or nodes.endswith(".mcdc"):
-            if (replace(self, readings=None), columns, reading) != (Grouping(), Columns(), Reading()):
+            if (replace(self, readings=None, id=None if self.readings else self.id), columns, reading) != (
+                Grouping(),
+                Columns(),
+                Reading(),
+            ):
                 raise InputError(
                     f"{nodes} is grouped already. Leave out the flags that say how to read or group."
                 )
             fleet = Fleet.load(nodes)
-            fleet.update(read_readings(self.readings))
-            return fleet
+            fleet.update(readings := read_readings(self.readings, self.id))
+            return _with_readings(fleet, readings)
         reports = list(read_nodes(nodes, id=self.id, **reading_flags(reading, columns)))
         # A scheduler names its nodes itself, so --id can only be meant for the readings.
         has_names = all(is_from_scheduler(report.tags) for report in reports)
-        reports += read_readings(self.readings, self.id if has_names else None)
+        readings = read_readings(self.readings, self.id if has_names else None)
         settings = given(n_clusters=self.clusters, random_state=self.seed, health_label=self.health_label)
         settings |= columns.settings() | tolerance_setting(self.tolerance)
         with progress(f"Grouping {counted(len(reports), 'node')}", quiet=quiet):
-            return interruptibly(lambda: Fleet.from_inventory(reports, **settings))
+            fleet = interruptibly(lambda: Fleet.from_inventory(reports + readings, **settings))
+        return _with_readings(fleet, readings)
 
 
 @dataclass(frozen=True)
