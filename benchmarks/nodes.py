@@ -11,7 +11,6 @@ import tempfile
 import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable
-from itertools import product
 from pathlib import Path
 
 from sklearn.metrics import adjusted_rand_score
@@ -22,7 +21,8 @@ from stream_mcdc import MCDCWarning
 from stream_mcdc_connectors.nodes import Fleet, Report, read_nodes
 
 GIVEAWAYS = ("site", "class")
-N_FLEETS, N_ROUNDS, N_LARGE, N_TRIALS = 40, 20, 20_000, 200
+N_FLEETS, N_ROUNDS, N_LARGE = 40, 20, 20_000
+N_TRIALS, N_SLOW_ROUNDS, SEED = 100, 6, 104_729
 
 
 def prefix(report: Report) -> str:
@@ -106,18 +106,32 @@ def generated() -> None:
     print(f"| Moves of the other nodes in those rounds, in all | {false_moves} |")
 
 
+def odd_nodes(rng: random.Random, size: int, n_idle: int, **how: float) -> tuple[set[str], set[str]]:
+    """The nodes that `check` names in one snapshot, and those that `follow` marks over some rounds."""
+    checked = Fleet.from_inventory(busy_and_idle(rng, size, n_idle, **how)).check()
+    fleet = Fleet.from_inventory(
+        busy_and_idle(rng, size, n_idle, **how | {"is_slow": False}), health_label=True
+    )
+    changes = fleet.update(
+        each for _ in range(N_SLOW_ROUNDS) for each in busy_and_idle(rng, size, n_idle, **how)
+    )
+    return {each.node for each in checked}, {each.node for each in changes if each.kind == "unhealthy"}
+
+
 def slow_nodes() -> None:
-    print(f"\n| Twins | Idle | Load of the busy | Clock noise | Slow node found, of {N_TRIALS} ", end="")
-    print(f"| False alarms in {N_TRIALS} healthy fleets |\n|--:|--:|---|--:|--:|--:|")
-    cases = [(16, 0, 90, 1), (16, 8, 90, 1), (8, 4, 90, 1), (64, 32, 90, 1), (16, 8, 30, 1), (8, 4, 30, 1)]
-    for size, n_idle, least, noise in (*cases, (16, 8, 90, 3), (16, 8, 90, 5), (8, 4, 90, 5)):
-        odd: dict[bool, list[set[str]]] = {True: [], False: []}
-        for seed, is_slow in product(range(N_TRIALS), odd):
-            how = {"is_slow": is_slow, "noise": noise / 100, "least_load": least}
-            fleet = Fleet.from_inventory(busy_and_idle(random.Random(seed), size, n_idle, **how))
-            odd[is_slow].append({each.node for each in fleet.check()})
-        found, alarms = sum("g00" in nodes for nodes in odd[True]), sum(map(bool, odd[False]))
-        print(f"| {size} | {n_idle} | {least} to 100% | {noise}% | {found} | {alarms} |")
+    print(f"\n| Twins | Idle | Load of the busy | Clock noise | Found of {N_TRIALS}, by `check` ", end="")
+    print("| By `follow` | False alarms, by `check` | By `follow` |\n|--:|--:|---|--:|--:|--:|--:|--:|")
+    cases = [(16, 0, 90, 1), (16, 8, 90, 1), (6, 3, 90, 1), (64, 32, 90, 1), (16, 8, 30, 1), (8, 4, 30, 1)]
+    rng = random.Random(SEED)
+    for size, n_idle, least, noise in (*cases, (16, 8, 90, 3), (16, 8, 90, 5), (6, 3, 90, 5)):
+        how = {"noise": noise / 100, "least_load": least}
+        slow, healthy = (
+            [odd_nodes(rng, size, n_idle, is_slow=is_slow, **how) for _ in range(N_TRIALS)]
+            for is_slow in (True, False)
+        )
+        found = [sum(odd == {"g00"} for odd in column) for column in zip(*slow, strict=True)]
+        alarms = [sum(map(bool, column)) for column in zip(*healthy, strict=True)]
+        print(f"| {size} | {n_idle} | {least} to 100% | {noise}% | {' | '.join(map(str, found + alarms))} |")
 
 
 def with_faults(reports: list[Report]) -> tuple[list[Report], list[str]]:
@@ -147,7 +161,7 @@ def telemetry(path: Path) -> None:
         (fleet := Fleet(**settings)).update(faulty)
         odd = {each.node for each in fleet.check()}
         found = [name for name, node in zip(("dead", "stuck"), planted, strict=True) if node in odd]
-        flags = f"`--health-label --numeric {','.join(numeric)}`" if numeric else "Default"
+        flags = f"`--health-label --numeric {' --numeric '.join(numeric)}`" if numeric else "Default"
         of_health, of_name = kinds["healthy"] + kinds["unhealthy"], kinds["move"] + kinds["rename"]
         print(f"| {flags} | {len(pods)} | {of_health} | {of_name} | {', '.join(found) or 'none'} |")
 

@@ -19,7 +19,7 @@ def changed(reports, **nodes):
     return [each._replace(features=each.features | nodes.get(each.node, {})) for each in reports]
 
 
-@pytest.mark.parametrize(("size", "n_idle"), [(8, 4), (16, 0), (16, 5), (16, 8), (64, 32)])
+@pytest.mark.parametrize(("size", "n_idle"), [(3, 0), (6, 3), (8, 4), (16, 0), (16, 5), (16, 8), (64, 32)])
 def test_a_slow_node_is_found_among_idle_twins_and_healthy_fleets_raise_no_alarm(size, n_idle):
     trials = [random.Random(1000 + seed) for seed in range(40)]
     assert sum(odd(busy_and_idle(rng, size, n_idle, is_slow=True)) == ["g00"] for rng in trials) >= 38

@@ -18,6 +18,8 @@ _MIN_SPREADS, _MIN_SHARE = 2.0, 0.05
 _CHANCE = 1 / 3000
 # Equal machines run at nearly equal speed, so a gap of this share only has to exceed the others' spread.
 _SURELY_SLOW = 0.15
+# At a known load three twins are enough for that, if the gap is this many times that between the other two.
+_MIN_BUSY_TWINS, _MIN_SPREADS_OF_TWO = 3, 5.0
 _TRIMMED = 0.1
 # Loads that differ by up to this share of full load are equal, and a node below it is idle.
 LOAD_STEP = 0.1
@@ -71,6 +73,7 @@ class _Column:
         self.load = load_field(has_load, field) if depends else None
         self.step = LOAD_STEP * full_load(self.load, self.records) if self.load else 0
         self.records = [record for record in self.records if self._load_of(record) >= self.step]
+        self._min_twins = _MIN_BUSY_TWINS if self.load and self.kind is Kind.SPEED else MIN_TWINS
 
     def _load_of(self, record: Record) -> float:
         return as_number(record.get(self.load or "")) or 0
@@ -88,7 +91,7 @@ class _Column:
 
     def is_usual(self, limit: Limit) -> bool:
         """Whether most twins are past a limit, so that it marks no fault."""
-        return 2 * sum(map(limit.holds, self.records)) > len(self.records) >= MIN_TWINS
+        return 2 * sum(map(limit.holds, self.records)) > len(self.records) >= self._min_twins
 
     def find(self, known: Collection[Rule]) -> Iterator[tuple[float, Rule]]:
         """Rules for the nodes that break none of the `known`, each with how clear its gap is."""
@@ -97,7 +100,7 @@ class _Column:
         # The busiest twins first, then more and more: those at part load can hide a slow one among the busy.
         for steps in range(round(1 / LOAD_STEP) - 1, 0, -1):
             busy = [record for record in records if self._load_of(record) >= steps * self.step]
-            if len(busy) > n_tried and len(busy) >= MIN_TWINS:
+            if len(busy) > n_tried and len(busy) >= self._min_twins:
                 n_tried = len(busy)
                 for clearness, limit in self._gaps([as_number(record[self.field]) or 0 for record in busy]):
                     yield clearness, self.rule(limit, self.records)
@@ -106,13 +109,15 @@ class _Column:
         for sign in _SIGNS.get(self.kind, (1, -1)):
             values = sorted(sign * number for number in numbers)
             # The most outliers first, so that a slow node is not hidden by a slower one.
-            for n_rest in range(len(values) - int(_MAX_SHARE * len(values)), len(values)):
+            for n_rest in range(len(values) - _max_outliers(len(values)), len(values)):
                 last, gap = values[n_rest - 1], values[n_rest] - values[n_rest - 1]
                 trimmed, size = int(_TRIMMED * n_rest), abs(values[n_rest // 2])
                 spread = values[n_rest - 1 - trimmed] - values[trimmed]
                 by_chance = (_CHANCE ** (-1 / (n_rest - 1)) - 1) * spread
                 needed = max(by_chance, _MIN_SPREADS * spread, _MIN_SHARE * size)
-                if self.kind is Kind.SPEED:
+                if len(values) < MIN_TWINS:
+                    needed = max(_MIN_SPREADS_OF_TWO * spread, _SURELY_SLOW * size)
+                elif self.kind is Kind.SPEED:
                     needed = min(needed, max(spread, _SURELY_SLOW * size))
                 if needed < gap < math.inf:
                     number = sign * _round_between(last + gap / 4, last + gap * 3 / 4)
@@ -131,13 +136,17 @@ def find_rules(
     kept = ((limit, columns[limit.field]) for limit in known)
     rules = [column.rule(limit, column.records) for limit, column in kept if not column.is_usual(limit)]
     rest = [record for record in twins if not any(rule.is_broken(record) for rule in rules)]
-    least = (1 - _MAX_SHARE) * len(rest)
+    least = len(rest) - _max_outliers(len(rest))
     for _, rule in sorted((each for column in columns.values() for each in column.find(rules)), reverse=True):
         inside = [record for record in rest if not rule.is_broken(record)]
         if least <= len(inside) < len(rest):
             rules.append(rule)
             rest = inside
     return rules
+
+
+def _max_outliers(n_twins: int) -> int:
+    return max(int(_MAX_SHARE * n_twins), 1)
 
 
 def _round_between(low: float, high: float) -> float:
