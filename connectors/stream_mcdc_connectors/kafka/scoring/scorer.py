@@ -52,6 +52,7 @@ class Scorer:
             logical_types=progress.logical_types,
             with_key=progress.with_key,
             with_headers=progress.with_headers,
+            unflattened=progress.unflattened,
         )
         self._time_field = model.settings["time_field"]
         added = [KEY_FIELD] * progress.with_key + [HEADERS_FIELD] * bool(progress.with_headers)
@@ -59,6 +60,7 @@ class Scorer:
             progress.fields and [*progress.fields, *added],
             progress.ignore,
             exact=progress.exact_names,
+            wildcards=progress.wildcards,
             kept=self._time_field,
         )
         self.pipeline = None if pipeline is None else Pipeline(pipeline, progress.pipeline)
