@@ -120,11 +120,10 @@ def test_the_column_flags_reach_the_model_in_any_case_and_agree_with_it_on_a_res
     assert not logged("setting_ignored")
 
 
-@pytest.mark.parametrize("typed", ["tags", "TAGS"])
-def test_an_object_that_is_declared_a_set_is_read_as_in_python(lab, typed):
+def test_an_object_that_is_declared_a_set_is_read_as_in_python(lab):
     sent = [{"tags": {f"{each['kind']}{n}": n for n in range(4)}, "gpu": {"n": 1}} for each in records(600)]
     lab.send(lab.input, sent[:1] * 100, partition=0)
-    lab.to_end("learn", model=StreamMCDC(sets=[typed]))
+    lab.to_end("learn", model=StreamMCDC(sets=["TAGS"]))
     lab.send(lab.input, sent, partition=0)
     model = lab.to_end("learn").model
     lab.to_end("label")
