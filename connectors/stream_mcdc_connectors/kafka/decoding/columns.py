@@ -75,9 +75,9 @@ def _few_texts(column: list[Any]) -> Texts:
 
 
 class AlikeReader:
-    """A decoder that is told which texts to expect hands out the same objects, already hashed.
+    """Decodes with each field typed as a `Literal` of the texts in the last batch, which interns them.
 
-    So this one expects those of the last batch, and does without for ever longer while that fails.
+    A new text makes that fail. The batch is then decoded untyped, and the next try backs off exponentially.
     """
 
     def __init__(self) -> None:

@@ -26,6 +26,7 @@ class _Choice(NamedTuple):
 
 
 def _holders(records: Sequence[Record]) -> Iterable[dict[str, Any]]:
+    """The dicts that are keyed by field name: each record, or the one dict of columns."""
     return [records.cells] if isinstance(records, Columns) else records
 
 

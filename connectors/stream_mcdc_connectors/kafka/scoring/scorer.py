@@ -35,7 +35,7 @@ def _with_fields(record: Record) -> Record:
 
 
 class Scorer:
-    """A model behind the shapes, fields and pipeline that `progress` says it was learned with."""
+    """A model, with the envelopes, choice of fields and pipeline that `progress` has saved for it."""
 
     def __init__(self, model: StreamMCDC, progress: Progress, pipeline: "base.Transformer | None") -> None:
         if progress.pipeline is not None and pipeline is None:
@@ -67,7 +67,10 @@ class Scorer:
         self._respell = Spelling(progress.columns)
 
     def score(self, batch: Batch, *, learn: bool, scores: bool = False) -> list["Answers"]:
-        """Label a batch, and learn it if asked. The answers, end to end, are for the records left in it."""
+        """Label a batch, and learn it if asked.
+
+        Records that the model refuses move to `batch.refused`. The answers, concatenated, match the rest.
+        """
         self._prepare(batch, learn)
         if not batch.records:
             return []
