@@ -12,8 +12,9 @@ a table is more often a rare one than its share says.
 Keeping two tables apart gains G, in log likelihood with each record left out of its own table. It costs H,
 to say which record is in which. One column that separates them perfectly gains H, so G / H is the number of
 columns that tell them apart, whatever the number of records. One column alone makes no groups, and among
-many columns some always go together, so the tables are distinct if G exceeds H * (1 + price * sqrt(columns
-that vary)) by a margin.
+many columns some always go together, so G must exceed H by H * price * sqrt(columns that vary). For a few
+records that is little, and a few always resemble each other by chance. So G must also exceed H by `chance`
+nats for each column that varies within the heavier table. A margin comes on top of the greater of the two.
 """
 
 import math
@@ -40,7 +41,8 @@ VALUE = record_dtype("feature below above is_muted", "spread total base", "<u4")
 FEATURE = record_dtype(
     "is_apart is_text absent first_bin first_edge n_edges",
     "weight strength discount total base_total entropy low high "
-    "present_one present_other distinct_one distinct_other distinct_both repeated squares",  # work space
+    "present_one present_other distinct_one distinct_other distinct_both "  # from here on, work space
+    "repeated squares heavier_squares",
 )
 
 
@@ -84,9 +86,36 @@ def _left_out(
     return count * log(ratio / (present - own * cells + feature.strength))
 
 
+@inlined
+def _count_columns(features: np.ndarray, lighter: float, heavier: float) -> tuple[float, float]:
+    """How many columns vary in both tables together, and how many within the heavier.
+
+    Each counts by the chance that two records differ in it.
+    """
+    varying, noisy = 0.0, 0.0
+    for feature in features:
+        weight = min(feature.weight, 1.0)
+        if feature.repeated > 0:
+            cells = feature.repeated / (lighter + heavier)  # of one record; a set or a text has several
+            agreement = max(cells, 1.0) * feature.squares / feature.repeated**2
+            varying += weight * cells * min(1.0, 2 * (1 - agreement))
+        if feature.present_other > 0:
+            cells = feature.present_other / heavier
+            agreement = max(cells, 1.0) * feature.heavier_squares / feature.present_other**2
+            noisy += weight * min(cells, 1.0) * (1 - agreement)
+    return varying, noisy
+
+
 @kernel(**uncounted())
 def distinction(
-    one: np.ndarray, other: np.ndarray, values: np.ndarray, features: np.ndarray, unit: float, price: float
+    one: np.ndarray,
+    other: np.ndarray,
+    values: np.ndarray,
+    features: np.ndarray,
+    unit: float,
+    price: float,
+    margin: float,
+    chance: float,
 ) -> float:
     """By how many nats the gain of keeping two tables apart exceeds its cost.
 
@@ -94,8 +123,11 @@ def distinction(
     apart. It is at most 0 if the lighter table's records are no more alike than the base expects: odd
     records differ from every cluster, but are no group.
     """
+    if one[MASS] > other[MASS]:
+        one, other = other, one
     for feature in features:
         feature.present_one = feature.present_other = feature.repeated = feature.squares = 0.0
+        feature.heavier_squares = 0.0
         feature.distinct_one = feature.distinct_other = feature.distinct_both = 0.0
     for v in range(np.uint64(1), np.uint64(len(values))):
         x, y = one[v], other[v]
@@ -108,6 +140,7 @@ def distinction(
             feature.distinct_one += min(x, unit)
             feature.distinct_other += min(y, unit)
             feature.distinct_both += min(x + y, unit)
+            feature.heavier_squares += y * y
             if x + y > unit and not values[v].is_muted:
                 feature.repeated += x + y
                 feature.squares += (x + y) ** 2
@@ -127,12 +160,8 @@ def distinction(
                     second, n, f.present_other, f.distinct_other, v, value, f, unit
                 )
                 of_both += f.weight * _left_out(both, m + n, present, f.distinct_both, v, value, f, unit)
-    varying = 0.0
-    for feature in features:
-        if feature.repeated > 0:
-            cells = feature.repeated / (m + n)
-            agreement = max(cells, 1.0) * feature.squares / feature.repeated**2
-            varying += min(feature.weight, 1.0) * cells * min(1.0, 2 * (1 - agreement))
-    label_cost = m * log(1 + n / m) + n * log(1 + m / n)
-    excess = (of_one + of_other - of_both - label_cost * (1 + price * math.sqrt(max(varying, 1.0)))) / unit
-    return excess if (of_one if m <= n else of_other) >= 0 else min(excess, 0.0)
+    varying, noisy = _count_columns(features, m, n)
+    label_cost = (m * log(1 + n / m) + n * log(1 + m / n)) / unit
+    extra = max(label_cost * price * math.sqrt(max(varying, 1.0)), chance * noisy)
+    excess = (of_one + of_other - of_both) / unit - label_cost - extra - margin
+    return excess if of_one >= 0 else min(excess, 0.0)

@@ -198,8 +198,8 @@ class Codebook:
         code = feature.codes.get(value)
         if code is not None or value is None:
             return code or MISSING
-        if feature.type.kind is Kind.PRESENCE:
-            return feature.codes.get(PRESENT, MISSING)
+        if feature.type.kind in (Kind.PRESENCE, Kind.ID) and PRESENT in feature.codes:
+            return feature.codes[PRESENT]
         if feature.edges is not None and not math.isnan(number := as_float(value, feature.type.unit)):
             return feature.first_bin + bisect_right(feature.edges.tolist(), number)
         return feature.codes.get(key_of(value, self.ignore_case), MISSING)

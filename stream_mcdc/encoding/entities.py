@@ -16,6 +16,7 @@ _RARE = 0.01  # the chance that two rows share a value, below which a fixed list
 _FOLLOWS = 0.9  # of the rows that repeat one field's value repeat the other's too
 _NEW_TOGETHER = 0.3  # by how much a new value in one field raises the chance of one in another
 _LEAST_ROWS = 8  # that a share is taken from
+_LARGE_FAMILY = 4
 _MOST_FIELDS = 512  # that are compared
 
 
@@ -34,12 +35,50 @@ def entity_fields(
         for name in varying
         if not types[name].is_declared
         and types[name].kind in (Kind.CATEGORY, Kind.ID, Kind.NUMBER)
-        and (_is_open(counts[name]) or _is_rare(counts[name]))
+        and _is_rare(counts[name])
     ]
+    names = _linked(many, numbered, counts, types, len(varying)) | _copies(varying, numbered, counts, types)
+    others = {name for name in varying if types[name].kind is not Kind.ID}
+    n_others = len(others.union(name for name, cells in numbered.items() if not cells.all()) - names)
+    return [name for name in varying if name in names & others] if n_others > 1 else []
+
+
+def _copies(
+    varying: list[Hashable],
+    numbered: Mapping[Hashable, np.ndarray],
+    counts: Mapping[Hashable, np.ndarray],
+    types: Mapping[Hashable, ColumnType],
+) -> set[Hashable]:
+    """Fields that keep getting new values and are exact copies of each other, as a user's name and URL are.
+
+    Where few rows have them there may be few values yet, and then it takes a larger family.
+    """
+    families = defaultdict(list)
+    for name in varying:
+        if not types[name].is_declared and (counts[name] == 1).sum() >= OPEN_SHARE * counts[name].sum():
+            _, first, place = np.unique(numbered[name], return_index=True, return_inverse=True)
+            families[(first[place] * 2 + (numbered[name] > 0)).tobytes()].append(name)
+    found: set[Hashable] = set()
+    for family in families.values():
+        n_texts = sum(types[name].kind in (Kind.CATEGORY, Kind.ID) for name in family)
+        is_optional = 2 * counts[family[0]].sum() < len(numbered[family[0]])
+        if n_texts >= (2 if _is_open(counts[family[0]]) else _LARGE_FAMILY if is_optional else np.inf):
+            found.update(name for name in family if not types[name].kind.has_items)
+    return found
+
+
+def _linked(
+    many: list[Hashable],
+    numbered: Mapping[Hashable, np.ndarray],
+    counts: Mapping[Hashable, np.ndarray],
+    types: Mapping[Hashable, ColumnType],
+    n_varying: int,
+) -> set[Hashable]:
+    """Among fields whose values seldom coincide: those that follow from each other, or are new together."""
     many = sorted(many, key=lambda name: types[name].kind is Kind.NUMBER)[:_MOST_FIELDS]
     is_text = np.array([types[name].kind is not Kind.NUMBER for name in many], bool)
     if len(many) < 2 or not is_text.any():
-        return []
+        return set()
     cells = np.array([numbered[name] for name in many]).T
     is_new = np.array([np.r_[0, counts[name]][numbered[name]] == 1 for name in many]).T
     follows = np.array([_follow_from(cells, j) for j in range(len(many))])
@@ -51,15 +90,10 @@ def entity_fields(
     rank = np.argsort(np.argsort(sizes, kind="stable"))
     is_finer = (follows & is_linked & (rank[:, None] > rank)).any(axis=1)
     found = is_open & (is_linked & is_open).any(axis=1)
-    if 2 * np.count_nonzero(~is_open & is_linked.any(axis=1)) <= len(varying):
+    if 2 * np.count_nonzero(~is_open & is_linked.any(axis=1)) <= n_varying:
         found |= is_finer
     found |= ~is_text & (follows & follows.T)[:, found].any(axis=1)  # a user's number, beside the name
-    names = {name for name, is_found in zip(many, found.tolist(), strict=True) if is_found}
-    others = {name for name in varying if types[name].kind is not Kind.ID}
-    n_others = len(others.union(name for name, cells in numbered.items() if not cells.all()) - names)
-    return (
-        [name for name in many if name in names and types[name].kind is not Kind.ID] if n_others > 1 else []
-    )
+    return {name for name, is_found in zip(many, found.tolist(), strict=True) if is_found}
 
 
 def without_entity_pairs(items: ValueCounts) -> ValueCounts:
@@ -84,7 +118,9 @@ def _is_open(counts: np.ndarray) -> bool:
 
 
 def _is_rare(counts: np.ndarray) -> bool:
-    return bool(np.count_nonzero(counts) >= MIN_ID_VALUES and counts @ counts < _RARE * counts.sum() ** 2)
+    return bool(
+        np.count_nonzero(counts) >= MIN_ID_VALUES and counts @ (counts - 1) < _RARE * counts.sum() ** 2
+    )
 
 
 def _follow_from(cells: np.ndarray, j: int) -> np.ndarray:

@@ -148,6 +148,19 @@ def tokens_of_words(message: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(found)
 
 
+def message_of(own: Iterable[str]) -> tuple[str, ...]:
+    """The words of a message, from all its tokens in any order.
+
+    >>> message_of(sorted(tokens("order 17 has no payment")))
+    ('order', '<*>', 'has', 'no', 'payment')
+    """
+    steps = {first.casefold(): rest for token in own for first, *rest in [token.split(" ")]}
+    message = [START]
+    while step := steps.pop(message[-1].casefold(), None):
+        message += step
+    return tuple(word.rstrip(REPEAT) for word in message if word not in (START, END))
+
+
 def shown(token: str) -> str:
     """The words of a token, for people.
 

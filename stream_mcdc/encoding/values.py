@@ -166,6 +166,13 @@ def stable_hash(item: Any) -> int:
     return zlib.crc32(text.encode(errors="surrogatepass")) * GOLDEN & 0xFFFFFFFF
 
 
+def id_hash(value: Any) -> float:
+    """A number that tells one plain value of a field of ids from the others. A number is its own."""
+    if isinstance(value, int | float):
+        return float(value) if abs(value) <= sys.float_info.max else 0.0
+    return float(stable_hash(value))
+
+
 def _size(value: Any) -> int:
     if isinstance(value, tuple | frozenset):
         return sum(map(_size, value)) or 1

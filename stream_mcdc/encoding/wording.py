@@ -1,7 +1,7 @@
 """What a sample of a column's texts says of its wording: whether they are messages, and which words vary."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import accumulate, chain, groupby
 from typing import Any
 
@@ -83,16 +83,27 @@ def templates(texts: Collection[Any]) -> dict[Message, Message]:
     >>> set(templates([f"user {name} has left" for name in names]).values())
     {('user', '<*>', 'has', 'left')}
     """
-    found = {message: message for message in map(words, texts)}
+    return _templates(map(words, texts))
+
+
+def _templates(messages: Iterable[Message]) -> dict[Message, Message]:
+    found = {message: message for message in messages}
     for _ in range(2):  # a name that is masked shows the place of the next
         masked = _without_names(set(found.values()))
+        if all(known is own for known, own in masked.items()):
+            break
         found = {message: masked[known] for message, known in found.items()}
     return found
 
 
 def name_tokens(texts: Collection[Any]) -> set[str]:
     """The tokens of these texts that occur only with a name in them, and so should make no cluster."""
-    found = templates(texts)
+    return names_among(map(words, texts))
+
+
+def names_among(messages: Iterable[Message]) -> set[str]:
+    """As `name_tokens`, for the texts' words."""
+    found = _templates(messages)
     written, fixed = (chain.from_iterable(map(tokens_of_words, each)) for each in (found, found.values()))
     return set(written).difference(fixed)
 

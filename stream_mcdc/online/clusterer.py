@@ -13,19 +13,21 @@ from river import base
 
 from stream_mcdc import modelfile
 from stream_mcdc.checks import MAX_WEIGHT, checked_weights
-from stream_mcdc.core import answering
-from stream_mcdc.core.incremental import CONFIDENCE, SCORE, VERSION
-from stream_mcdc.core.records import NO_TIME
+from stream_mcdc.core.incremental.answering import CONFIDENCE, KNOWN, SCORE, VERSION, score_one
 from stream_mcdc.description import Description
 from stream_mcdc.encoding.results import series_like
 from stream_mcdc.encoding.settings import COLUMN_SETTINGS, Edges, Names, Orders, Weights
 from stream_mcdc.errors import InputError, MCDCWarning
-from stream_mcdc.online import answers, explaining, saving, summaries, transfer, tuning
-from stream_mcdc.online.cells import with_trailer
-from stream_mcdc.online.chunks import Chunk, seconds
+from stream_mcdc.online import transfer, tuning
 from stream_mcdc.online.config import ARGUMENTS, Config
-from stream_mcdc.online.identity import Event
-from stream_mcdc.online.state import StreamState
+from stream_mcdc.online.inputs.apart import check_combinations
+from stream_mcdc.online.inputs.chunks import Chunk
+from stream_mcdc.online.inputs.records import with_trailer
+from stream_mcdc.online.inputs.times import seconds, time_in
+from stream_mcdc.online.outputs import answers, explaining, summaries
+from stream_mcdc.online.saving import current, migration
+from stream_mcdc.online.state.identity import Event
+from stream_mcdc.online.state.model import StreamState
 from stream_mcdc.online.step import Stream
 
 if TYPE_CHECKING:
@@ -128,14 +130,12 @@ class StreamMCDC(base.Clusterer):
         for name in ARGUMENTS:  # River's clone reads these; an iterator can be read only once
             setattr(self, name, getattr(config, name) if isinstance(given[name], Iterator) else given[name])
         self._names: list[Hashable] | None = None  # of an array's columns
-        self._recent: dict[Any, Any] = {}
-        self._centers: tuple[int, dict[int, dict[Hashable, float]]] = -1, {}  # with their version
-        self._subscribers: list[Callable[[Event], object]] = []
-        self._begin(config, secrets.randbits(62) if seed is None else int(seed))
+        self._recent: dict[Any, Any] = {}  # the frame last read
+        self._summaries: dict[str, tuple[Any, Any]] = {}  # each with the moment that it is of
+        self._stream = Stream(
+            StreamState(config, tuning.TUNING, secrets.randbits(62) if seed is None else int(seed))
+        )
         self._stream.start()
-
-    def _begin(self, config: Config, seed: int) -> None:
-        self._stream = Stream(StreamState(config, tuning.TUNING, seed))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ARGUMENTS and "_stream" in vars(self):
@@ -178,35 +178,43 @@ class StreamMCDC(base.Clusterer):
     def learn_one(self, x: Mapping[Any, Any], w: float = _ONCE, *, t: Any = None) -> None:
         """Learn from a record that counts `w` times and has the time `t`. One of weight 0 is skipped."""
         stream = self._stream
-        if w is not _ONCE or stream.by_time:
-            if not (packed := self._weighted(x, w, t)):
+        reader = stream.reader
+        if w is not _ONCE or t is not None or stream.needs_checks:
+            if not (packed := self._checked_cells(x, w, t)):
                 return
         else:
-            encoder = stream.encoder
             try:
-                packed = encoder.last_packed if x == encoder.last else encoder.quick(x)
+                packed = reader.last_packed if x == reader.last else None
             except Exception:  # arrays and pandas' NA are neither equal nor unequal
                 packed = None
-            packed = packed or encoder.to_learn(x, packed is not None)
+            packed = reader.to_learn(x) if packed is None else reader.admit(x) if reader.unseen else packed
         stream.pending.append(packed)
         stream.until_update -= 1
         if not stream.until_update and stream.flush():
             self._announce()
 
-    def _weighted(self, x: Mapping[Any, Any], w: Any, t: Any) -> bytes | None:
-        encoder, config = self._stream.encoder, self._stream.state.config
+    def _checked_cells(self, x: Mapping[Any, Any], w: Any, t: Any) -> bytes | None:
+        """None for a record of weight 0. All that can refuse the record comes before its values get codes."""
+        reader, state = self._stream.reader, self._stream.state
         w = w if type(w) is float and 0 < w <= MAX_WEIGHT else float(checked_weights(w, 1)[0])
         if not w:
             return None
-        packed = encoder.quick(x)
-        checked = {} if packed else encoder.checked(x)
-        time = seconds(x.get(config.time_field) if t is None else t) if config.by_time else NO_TIME
-        return with_trailer(packed or encoder.record(checked, True), w, time)
+        checked = None if type(x) is dict else reader.checked(x)
+        time = seconds(time_in(x, state.config) if t is None else t, state.config)
+        check_combinations(state, 1, map(reader.checked, [x]))
+        return with_trailer(reader.to_learn(x, checked), w, time)
 
     def learn_many(self, X: Any, w: Any = None, *, t: Any = None) -> None:
         """Learn from a data frame, a list of dicts or an array. If any record is refused, none is learned."""
-        self._chunk(X).learn(answers.Collector(self._stream.state, _NO_ANSWERS), w, t)
+        self._learn(X, w, t, _NO_ANSWERS)
         self._announce()
+
+    def _learn(self, X: Any, w: Any, t: Any, detail: int) -> answers.Collector:
+        chunk, collector = self._chunk(X), answers.Collector(self._stream.state, detail)
+        times, weights = chunk.times(t), None if w is None else checked_weights(w, chunk.n)
+        check_combinations(self._stream.state, chunk.n, chunk.checked_records())
+        self._stream.learn(chunk, collector, weights, times)
+        return collector
 
     def label_and_learn(
         self, X: Any, w: Any = None, *, t: Any = None, scores: bool = False, learn: bool = True
@@ -217,9 +225,8 @@ class StreamMCDC(base.Clusterer):
         `scores`, the anomaly `score`.
         """
         if not learn:
-            return self._answers(X, SCORE if scores else CONFIDENCE)
-        collector = answers.Collector(self._stream.state, SCORE if scores else CONFIDENCE)
-        self._chunk(X).learn(collector, w, t)
+            return self._answers(X, SCORE if scores else KNOWN)
+        collector = self._learn(X, w, t, SCORE if scores else KNOWN)
         self._announce()
         return collector.answers()
 
@@ -236,16 +243,18 @@ class StreamMCDC(base.Clusterer):
     def predict_one(self, x: Mapping[Any, Any]) -> int:
         """A record's cluster id; 0 before any learning. Unknown values and fields are ignored."""
         stream = self._stream
-        encoder = stream.encoder
-        if packed := encoder.quick(x):
-            encoder.last, encoder.last_packed = x.copy(), packed  # type: ignore[attr-defined]
+        reader = stream.reader
+        if reader.unseen:
+            reader.forget_last()
+        if packed := reader.quick(x):
+            reader.last, reader.last_packed = x.copy(), packed  # type: ignore[attr-defined]
         else:
-            packed = encoder.to_label(x)
+            packed = reader.to_label(x)
         return stream.state.label_one(frombuffer(packed))
 
     def score_one(self, x: Mapping[Any, Any]) -> float:
         """How unusual a record is, from 0 to 1: by its values, its cluster, and numbers out of range."""
-        return self._stream.state.call(answering.score_one, frombuffer(self._cells(x)))
+        return self._stream.state.call(score_one, frombuffer(self._cells(x)))
 
     def predict_proba_one(self, x: Mapping[Any, Any]) -> dict[int, float]:
         """The probability of each cluster id."""
@@ -260,7 +269,12 @@ class StreamMCDC(base.Clusterer):
 
         A feature's `weight` is the log odds that it adds for the cluster against the runner-up.
         """
-        return explaining.explain(self._stream, self._cells(x), self._stream.encoder.checked(x))
+        stream = self._stream
+        found = explaining.explain(
+            stream.state, self._cells(x), stream.reader.checked(x), stream.columns.warned
+        )
+        is_known = bool(self._answers([x], KNOWN).known[0])
+        return {**found, "name": self.cluster_names.get(found["cluster"], ""), "known": is_known}
 
     def predict_many(self, X: Any) -> Any:
         """Cluster ids: for a data frame a series of its library, with pandas' index; else an array."""
@@ -277,20 +291,24 @@ class StreamMCDC(base.Clusterer):
         return answers.Labels(*self._answers(X, CONFIDENCE)[:3])
 
     def _cells(self, x: Mapping[Any, Any]) -> bytes:
-        encoder = self._stream.encoder
-        return encoder.quick(x) or encoder.record(encoder.checked(x), False)
+        return self._stream.reader.to_label(x)
 
     def _chunk(self, X: Any) -> Chunk:
-        return Chunk(self._stream, X, self._names, self._recent)
+        return Chunk(self._stream.state, self._stream.reader, X, self._names, self._recent)
 
     def _answers(self, X: Any, detail: int) -> answers.Answers:
-        collector = answers.Collector(self._stream.state, detail)
-        self._chunk(X).label(collector)
+        chunk, collector = self._chunk(X), answers.Collector(self._stream.state, detail)
+        self._stream.label(chunk, collector, 0, chunk.n)
         return collector.answers()
 
     def describe(self, level: int | None = None) -> Description:
         """The clusters as `MCDC.describe` gives them, with the events and a timeline of their sizes."""
-        return summaries.description(self._stream, level)
+        stream = self._stream
+        timeline = [
+            {"n_seen": n, "ids": list(ids), "sizes": list(sizes)} for n, ids, sizes in stream.timeline
+        ]
+        facts = {"n_seen": self.n_seen, "n_refits": self.n_refits, "timeline": timeline}
+        return summaries.description(stream.state, level, b"".join(stream.pending), **facts)
 
     def _repr_html_(self) -> str:
         return self.describe()._repr_html_()
@@ -302,7 +320,7 @@ class StreamMCDC(base.Clusterer):
 
     @property
     def forgets_by_time(self) -> bool:
-        return self._stream.by_time
+        return self._stream.state.config.by_time
 
     @property
     def is_warm(self) -> bool:
@@ -317,7 +335,7 @@ class StreamMCDC(base.Clusterer):
 
     @property
     def n_refits(self) -> int:
-        return self._stream.schedule.n_refits
+        return self._stream.refitting.n_done
 
     @property
     def version(self) -> int:
@@ -336,9 +354,20 @@ class StreamMCDC(base.Clusterer):
     @property
     def centers(self) -> dict[int, dict[Hashable, float]]:
         """Each cluster's mean record: a number's mean, and under `field_value` each text's share."""
-        if self._centers[0] != self.version:
-            self._centers = self.version, summaries.centers(self._stream.state)
-        return self._centers[1]
+        return self._summary("centers", self.version, summaries.centers)
+
+    @property
+    def cluster_names(self) -> dict[int, str]:
+        """Each cluster's short name: its template, or its telling values. No two are the same."""
+        pending = b"".join(self._stream.pending)
+        return self._summary(
+            "names", (self.version, len(pending)), lambda state: summaries.names(state, pending)
+        )
+
+    def _summary(self, name: str, moment: Any, make: Callable[[StreamState], Any]) -> Any:
+        if name not in self._summaries or self._summaries[name][0] != moment:
+            self._summaries[name] = moment, make(self._stream.state)
+        return self._summaries[name][1]
 
     @property
     def events(self) -> list[Event]:
@@ -356,15 +385,16 @@ class StreamMCDC(base.Clusterer):
         """
         if not callable(callback):
             raise InputError(f"subscribe needs a function that takes an event, not {callback!r}.")
-        self._subscribers.append(callback)
-        return lambda: self._subscribers.remove(callback) if callback in self._subscribers else None
+        subscribers = self._stream.subscribers
+        subscribers.append(callback)
+        return lambda: subscribers.remove(callback) if callback in subscribers else None
 
     def _announce(self) -> None:
         """Tell of events and warnings only now, so that no listener can interrupt learning."""
         state = self._stream.state
         events, state.identity.unannounced = state.identity.unannounced, []
         for event in events:
-            for callback in list(self._subscribers):
+            for callback in list(self._stream.subscribers):
                 try:
                     callback(event)
                 except Exception as error:
@@ -381,15 +411,14 @@ class StreamMCDC(base.Clusterer):
             "kind": "stream",
             "settings": self.settings,
             "names": self._names,
-            **saving.saved(self._stream),
+            **current.saved(self._stream),
         }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> "StreamMCDC":
         model = cls(**state["settings"])
         model._names = None if state.get("names") is None else list(state["names"])
-        model._begin(model._stream.state.config, abs(int(state["seed"])))
-        saving.restore(model._stream, state)
+        model._stream = migration.restored(model._stream.state.config, state)
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:

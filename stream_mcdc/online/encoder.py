@@ -1,7 +1,8 @@
 """The multi-granular encoding as a step of a River pipeline."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 from river import base
 
@@ -35,6 +36,13 @@ class MultiGranularEncoder(base.MiniBatchTransformer):
         if not isinstance(model, StreamMCDC | None):
             raise InputError(f"model must be a StreamMCDC, not {model!r}.")
         self.model = StreamMCDC() if model is None else model
+
+    def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
+        """As River's, which would start the inner model afresh even with `include_attributes`."""
+        twin = super().clone(new_params, include_attributes)
+        if include_attributes and "model" not in (new_params or {}):
+            twin.model = copy.deepcopy(self.model)
+        return twin
 
     def learn_one(self, x: Mapping[Any, Any]) -> None:
         self.model.learn_one(x)

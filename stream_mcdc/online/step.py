@@ -4,25 +4,29 @@ All of it is timed by the records alone, so the chunks that they come in make no
 """
 
 import math
-from collections.abc import Callable, Iterable
-from concurrent.futures import Future
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from itertools import groupby
 
 import numpy as np
 
-from stream_mcdc.core import incremental
-from stream_mcdc.core.micro_clusters import LIVE, READY
-from stream_mcdc.online import changes, levels, refit
-from stream_mcdc.online.cells import Encoder
-from stream_mcdc.online.change_types import Change
-from stream_mcdc.online.columns import ColumnReview, first_type
-from stream_mcdc.online.state import StreamState
+from stream_mcdc.core.incremental import learning
+from stream_mcdc.core.incremental.answering import COLUMNS
+from stream_mcdc.core.incremental.arrays import LIVE, READY
+from stream_mcdc.online.columns.kinds import first_type
+from stream_mcdc.online.columns.review import ColumnReview
+from stream_mcdc.online.inputs.chunks import Chunk
+from stream_mcdc.online.inputs.records import RecordReader
+from stream_mcdc.online.outputs.answers import Collector
+from stream_mcdc.online.rules import fixed_count, levels, lifecycle
+from stream_mcdc.online.rules.refitting import Refitting
+from stream_mcdc.online.state.identity import Event
+from stream_mcdc.online.state.model import StreamState
 
 TIMELINE_POINTS = 256
-_FIRST_REVIEW = 16
+_GROWTH = 1.25  # of the stream brings a review, and of the number of clusters new levels
 _REVIEWS_A_HALF_LIFE = 4
-_LEVELS_GROWTH = 1.25  # the levels are made afresh when the number of clusters has changed by this factor
+_NO_ANSWERS = np.zeros((0, len(COLUMNS)))
 
 
 @dataclass
@@ -30,26 +34,21 @@ class Schedule:
     """What is due when, in counts of records."""
 
     last_review: int = 0
-    next_columns: int = _FIRST_REVIEW
-    last_refit: int = 0
-    next_early_refit: int = 32
-    is_refit_due: bool = False
-    n_refits: int = 0
-    last_guest: int = -(2**40)  # when a new micro-cluster last had to share one of the k clusters
+    next_columns: int = 2
+    last_sharing: int = -(2**40)  # when a new micro-cluster last had to share one of the n_clusters ids
     levels_made_for: int = 0  # clusters
-    known_serials: int = 0  # micro-clusters that had been born by the last review...
-    old_serials: int = 0  # ...and by the one before
 
 
 class Stream:
     def __init__(self, state: StreamState) -> None:
-        self.state, self.encoder, self.columns = state, Encoder(state), ColumnReview(state)
-        self.schedule = Schedule()
-        self.by_time = state.config.by_time
+        self.state, self.reader = state, RecordReader(state)
+        self.schedule, self.columns, self.refitting = Schedule(), ColumnReview(), Refitting()
+        config = state.config
+        self.needs_checks = bool(config.by_time or config.time_field is not None or config.columns.keep_apart)
         self.timeline: list[tuple[int, list[int], list[float]]] = []
         self.pending: list[bytes] = []  # the cells of records that wait for their mini-batch
         self.batch = self.until_update = 1  # the size of that mini-batch, and how many records it lacks
-        self.running: tuple[refit.Job, Future[np.ndarray | None]] | None = None
+        self.subscribers: list[Callable[[Event], object]] = []
 
     def start(self) -> None:
         """Fields that are kept apart are there from the start, since for them a missing cell is a value."""
@@ -62,204 +61,190 @@ class Stream:
     def n_seen(self) -> int:
         return self.state.now + self.batch - self.until_update
 
-    def apply(self, proposed: Iterable[Change]) -> bool:
-        changed = False
-        for change in proposed:
-            self.state.apply(change)
-            changed = True
-        return changed
+    # Mini-batches
 
     def flush(self) -> bool:
         """Learn the waiting records. True if more happened than that."""
         if not self.pending:
             return False
-        cells, self.pending = np.frombuffer(bytearray().join(self.pending)), []
-        self.batch = self.until_update = size = self.state.learn(cells, self.batch - self.until_update)
+        state, cells, n = (
+            self.state,
+            np.frombuffer(bytearray().join(self.pending)),
+            self.batch - self.until_update,
+        )
+        self.pending = []
+        self.batch = self.until_update = size = state.call(
+            learning.label_and_learn, state.sample, cells, 0, n, _NO_ANSWERS, -1
+        )[2]
         if not size:
-            self.between_batches()
+            self._between_batches()
+        elif self.refitting.running:
+            self.refitting.lend_time(state)
         return not size
 
-    def feed(self, cells: np.ndarray, n: int, detail: int, collect: Callable[[np.ndarray], None]) -> None:
-        """Label and learn n records, which must not reach past the next review of the columns."""
-        waiting = np.frombuffer(b"".join(self.pending))
-        cells, at, out = np.concatenate([waiting, cells]), len(waiting), np.zeros((n, 4))
+    def label(self, chunk: Chunk, collect: Collector, start: int, stop: int) -> None:
+        for first in range(start, stop, chunk.step):
+            part, state = slice(first, min(first + chunk.step, stop)), self.state
+            cells, out = chunk.cells(part, admit=False), np.zeros((part.stop - first, len(COLUMNS)))
+            state.call(learning.label_and_learn, state.sample, cells, 0, -1, out, collect.detail)
+            collect(out)
+
+    def learn(
+        self, chunk: Chunk, collect: Collector, weights: np.ndarray | None, times: np.ndarray | None
+    ) -> None:
+        """Label and learn. A record of weight 0 is only labelled."""
+        runs, start = [(True, chunk.n)], 0
+        if weights is not None and not weights.all():
+            runs = [(counts, len(list(run))) for counts, run in groupby((weights > 0).tolist())]
+        for counts, length in runs:
+            end = start + length
+            if not counts and collect.detail >= 0:
+                self.label(chunk, collect, start, end)
+            while counts and start < end:  # codes hold only until the next review of the columns
+                room = max(self.schedule.next_columns - self.n_seen, self.until_update)
+                part = slice(start, start := min(end, start + room, start + chunk.step))
+                self._feed(chunk.cells(part, True, weights, times), part.stop - part.start, collect)
+            start = end
+
+    def _feed(self, cells: np.ndarray, n: int, collect: Collector) -> None:
+        state, waiting = self.state, np.frombuffer(b"".join(self.pending))
+        cells, at = np.concatenate([waiting, cells]) if len(waiting) else cells, len(waiting)
+        out = np.zeros((n, len(COLUMNS)))
         while len(out):
-            before = self.state.now
-            learned, read, left = self.state.label_and_learn(cells, at, self.until_update, out, detail)
+            before = state.now
+            learned, read, left = state.call(
+                learning.label_and_learn, state.sample, cells, at, self.until_update, out, collect.detail
+            )
             collect(out[:read])
             cells, at, out, self.pending = cells[learned:], 0, out[read:], []
-            if not left:
-                self.between_batches()
-            else:
-                self.batch = (
-                    self.batch if self.state.now == before else self.state.call(incremental.batch_size)
-                )
+            if left:
+                self.batch = self.batch if state.now == before else state.call(learning.batch_size)
                 self.until_update = left
+            else:
+                self._between_batches()
         self.pending = [cells.tobytes()] if len(cells) else []
 
-    def between_batches(self) -> None:
+    def _between_batches(self) -> None:
         state, run = self.state, self.state.run
         try:
             if len(state.slots(READY)):
-                self._births()
+                self._give_ids()
             if run["now"] >= run["next_review"] or run["clock"] >= run["review_clock"]:
-                self.review()
+                self._review()
             self._renew_levels()
         finally:
-            self.open_batch()
+            self.batch = self.until_update = state.call(learning.batch_size)
 
-    def open_batch(self) -> None:
-        self.batch = self.until_update = self.state.call(incremental.batch_size)
-
-    def _births(self) -> None:
-        state, run = self.state, self.state.run
-        self.apply(changes.births(state))
-        self.apply(changes.bounds(state))
+    def _give_ids(self) -> None:
+        state, run, schedule = self.state, self.state.run, self.schedule
+        lifecycle.give_ids(state)
+        lifecycle.enforce_max_clusters(state)
         if state.config.n_clusters and len(state.slots(LIVE)) > len(state.identity.ids):
             # A review at once starts the count of who still sends records, and the next one reads it.
-            wait = state.tuning.settle_within * (
-                state.now - self.schedule.last_guest < state.tuning.settle_within
-            )
-            self.schedule.last_guest = state.now
-            state.schedule(min(run["next_review"], state.now + wait), run["review_clock"])
+            wait = state.tuning.singly * (state.now - schedule.last_sharing < state.tuning.singly)
+            schedule.last_sharing, run["next_review"] = state.now, min(run["next_review"], state.now + wait)
 
-    def review(self) -> None:
+    # Reviews
+
+    def _review(self) -> None:
         state, schedule, now = self.state, self.schedule, self.state.now
+        state.run["is_migrated"] = False
         # 1. Forget.
         state.fade(self._half_lives())
-        # 2. Look at the columns: kinds, bins, clocks, and values to let go.
+        # 2. Look at the fields: their kinds, bins and weights, and the values to let go.
         if now >= schedule.next_columns:
-            schedule.next_columns = now + min(now, state.tuning.columns_every)
-            self.apply(self.columns.changes(thorough=False))
-        # 3. Renew the prior, and with it every score.
-        state.renew(changes.temper(state))
-        # 4. Merge, retire and split micro-clusters, and with k given decide which have the k places.
-        self._watch_for_drift()
-        for rule in (changes.merges, changes.retirements, changes.splits, levels.places, changes.bounds):
-            self.apply(rule(state))
-        # 5. Start a re-fit that is due, and take over one that has finished.
-        self._refit_if_due()
+            schedule.next_columns = self._next_columns()
+            self._review_columns(thorough=False)
+        # 3. Merge, retire and split micro-clusters.
+        self.refitting.watch_for_drift(state)
+        lifecycle.merge_rivals(state)
+        lifecycle.dissolve_mixtures(state)
+        lifecycle.retire_faded(state)
+        lifecycle.split_mixed(state)
+        # 4. Start a re-fit that is due, and adopt one whose time has come.
+        is_refitted = self.refitting.advance(state)
+        # 5. Keep to n_clusters and max_clusters.
+        self.enforce_counts(is_refitted)
         self._plan()
+
+    def _review_columns(self, thorough: bool) -> None:
+        if self.columns.run(self.state, thorough):  # clusters were judged on other evidence
+            lifecycle.merge_nearest(self.state)
+            self.state.micro["split_tried_at"] = 0
+
+    def enforce_counts(self, has_new_levels: bool) -> None:
+        fixed_count.enforce_n_clusters(self.state)
+        lifecycle.enforce_max_clusters(self.state)
+        self._renew_levels(always=has_new_levels)
 
     def _half_lives(self) -> float:
         state, schedule = self.state, self.schedule
         if not state.config.by_time:
             return (state.now - schedule.last_review) / state.config.span
-        clock = float(state.run["clock"])
-        if clock == -math.inf and schedule.last_review < 1024 <= state.now:
+        if state.run["clock"] == -math.inf and schedule.last_review < 1024 <= state.now:
             state.notices.append(
                 "half_life is a duration, but no record had a time, so nothing is forgotten."
             )
         return math.log2(state.run["growth"])
 
+    def _next_columns(self) -> int:
+        """Until a whole interval between reviews is reached, each review also looks at the fields."""
+        now, every = self.state.now, self.state.tuning.review_every
+        return 2 * now if now < 16 else int(_GROWTH * now) if now < 2 * every else now + 2 * every
+
     def _plan(self) -> None:
         """Note the review that has ended, and time the next."""
         state, schedule, config, now = self.state, self.schedule, self.state.config, self.state.now
-        schedule.last_review = now
-        schedule.old_serials, schedule.known_serials = schedule.known_serials, state.next_serial
-        interval = min(max(now, _FIRST_REVIEW), state.tuning.review_every)
-        if not config.by_time:
-            interval = int(min(interval, max(config.span / _REVIEWS_A_HALF_LIFE, _FIRST_REVIEW)))
-        ends = [
-            now + interval,
-            schedule.next_columns,
-            now + max(now - schedule.last_guest, state.tuning.settle_within),
-        ]
-        if config.refit_every is not None:
-            if config.n_clusters and now < schedule.next_early_refit <= 2 * state.tuning.young:
-                ends.append(schedule.next_early_refit)
-            ends.append((now // config.refit_every + 1) * config.refit_every)
+        schedule.last_review, interval = (
+            now,
+            min(state.tuning.review_every, max(now - schedule.last_sharing, state.tuning.singly)),
+        )
         clock = state.run["faded_at"] + config.span / _REVIEWS_A_HALF_LIFE if config.by_time else math.inf
-        state.start_interval(min(ends), max(clock, -1e300))
-        self.encoder.reset()
+        if not config.by_time:
+            interval = int(min(interval, max(config.span / _REVIEWS_A_HALF_LIFE, 2 * state.tuning.batch)))
+        next_review = min(now + interval, schedule.next_columns, self.refitting.next_step(state))
+        state.arrays.run[["next_review", "review_clock"]] = next_review, max(clock, -1e300)
+        state.micro["recent"] = state.micro["votes"] = 0
+        self.reader.reset()
         if now and (not self.timeline or now - self.timeline[-1][0] >= now / TIMELINE_POINTS):
             micro = state.micro[state.masses > 0]
-            ids, places = np.unique(state.micro["label"][micro["host"]], return_inverse=True)
+            ids, places = np.unique(state.micro["label"][micro["answers_as"]], return_inverse=True)
             self.timeline.append((now, ids.tolist(), np.bincount(places, micro["size"]).tolist()))
             if len(self.timeline) > 2 * TIMELINE_POINTS:  # a bounded, evenly spaced set of points
                 step = now / TIMELINE_POINTS
                 self.timeline = list({int(point[0] / step): point for point in self.timeline}.values())
 
     def _renew_levels(self, always: bool = False) -> None:
-        """Until then, a new cluster has its host's labels at the coarser levels."""
-        state, schedule, k = self.state, self.schedule, len(self.state.identity.ids)
-        fewer, more = sorted((k, schedule.levels_made_for))
-        has_ended = len(state.coarser) and not state.identity.ids.issuperset(
-            state.coarser[0, state.slots(LIVE)].tolist()
-        )
-        if always or has_ended or more >= _LEVELS_GROWTH * fewer:
-            schedule.levels_made_for = k
-            self.apply(levels.levels(state))
+        """Until then, a new cluster has its nearest cluster's labels at the coarser levels."""
+        state, schedule, ids = self.state, self.schedule, self.state.identity.ids
+        fewer, more = sorted((len(ids), schedule.levels_made_for))
+        has_ended = len(state.coarser) and not ids.issuperset(state.coarser[0, state.slots(LIVE)].tolist())
+        if always or has_ended or more >= _GROWTH * fewer:
+            schedule.levels_made_for = len(ids)
+            levels.make_levels(state)
 
-    def _watch_for_drift(self) -> None:
-        """The stream has drifted if most of its latest records went to micro-clusters that are new."""
-        state, schedule, micro = self.state, self.schedule, self.state.micro
-        gap = state.config.reservoir_size * (1 if state.config.n_clusters else 8)
-        if state.config.refit_on_drift and state.now >= (
-            schedule.last_refit + gap if schedule.last_refit else state.tuning.young
-        ):
-            is_new = (micro["role"] == LIVE) & (micro["serial"] >= schedule.old_serials)
-            schedule.is_refit_due |= bool(
-                micro["arrived"][is_new].sum() > state.tuning.drift_share * micro["arrived"].sum()
-            )
-
-    def _refit_if_due(self) -> None:
-        """A failure leaves the model as it is, with a warning, and the stream goes on."""
-        state, schedule, config, now = self.state, self.schedule, self.state.config, self.state.now
-        if config.refit_every is not None:
-            is_early = schedule.next_early_refit <= now <= 2 * state.tuning.young
-            is_early &= bool(config.n_clusters or len(state.identity.ids) <= state.tuning.few_clusters)
-            schedule.is_refit_due |= is_early or now % config.refit_every == 0
-        if schedule.is_refit_due and self.running is None and (job := self._job()):
-            self.running = (
-                job,
-                refit.started(job, bool(config.background) and now > state.tuning.inline_until),
-            )
-        if self.running is not None and self.running[1].done():
-            (job, future), self.running = self.running, None
-            if (error := future.exception()) is None:
-                self._adopt(job, future.result())
-            else:
-                state.notices.append(f"A re-fit failed, and the model goes on without it: {error!r}")
+    # Changes from outside the course of the stream
 
     def refit_now(self) -> None:
         """Re-fit before returning, in place of any that is under way. A failure is raised."""
         self.flush()
-        self.running = None
         try:
-            self.apply(self.columns.changes(thorough=True))
-            self.state.renew()
-            if job := self._job():
-                self._adopt(job, refit.run(job))
+            if self.state.now:
+                self._review_columns(thorough=True)
+                self.refitting.run_now(self.state)
         finally:
-            self.publish()
+            self._publish()
 
     def resume(self) -> None:
         """Go on from clusters that were learned elsewhere."""
-        schedule, now = self.schedule, self.state.now
-        schedule.next_columns = now + min(max(now, _FIRST_REVIEW), self.state.tuning.columns_every)
-        self._renew_levels(always=True)
+        self.schedule.next_columns = self._next_columns()
+        self._publish()
         self.start()
-        self.publish()
+        self.batch = self.until_update = self.state.call(learning.batch_size)
 
-    def publish(self) -> None:
-        """After a change from outside the course of the stream."""
+    def _publish(self) -> None:
+        self.enforce_counts(has_new_levels=True)
         self.state.renew()
-        self.state.new_version()
-        self.encoder.reset()
-        self.open_batch()
-
-    def _job(self) -> refit.Job | None:
-        schedule, now = self.schedule, self.state.now
-        schedule.is_refit_due, schedule.last_refit, schedule.next_early_refit = False, now, 3 * now
-        return refit.prepare(self.state)
-
-    def _adopt(self, job: refit.Job, fresh: Any) -> None:
-        state = self.state
-        self.apply(refit.changes(state, job, fresh))
-        if job.k:
-            self.schedule.next_early_refit = int(state.tuning.early_growth * self.schedule.last_refit)
-        for rule in (changes.tidy, levels.places, changes.bounds):
-            self.apply(rule(state))
-        self._renew_levels(always=True)
-        self.schedule.n_refits += 1
+        self.state.run["version"] += 1
+        self.reader.reset()
+        self.batch = self.until_update = self.state.call(learning.batch_size)

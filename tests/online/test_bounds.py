@@ -6,7 +6,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 
 from benchmarks.data import as_records, planted
 from stream_mcdc import StreamMCDC
-from stream_mcdc.online import columns
+from stream_mcdc.online.columns import vocabulary
 from tests.streams import total_size
 
 ROWS, TRUTH = planted(24_000)
@@ -39,7 +39,7 @@ def test_nothing_grows_with_the_stream(extra, half_life):
 
 @pytest.mark.parametrize("half_life", [None, 500])
 def test_old_values_make_room_for_new_ones(half_life, monkeypatch):
-    monkeypatch.setattr(columns, "MAX_VALUES", 64)
+    monkeypatch.setattr(vocabulary, "MAX_VALUES", 64)
     model = StreamMCDC(half_life=half_life)
     model.learn_many([{**record, "zone": f"old{i % 100}"} for i, record in enumerate(RECORDS[:2000])])
     model.learn_many([{**record, "zone": f"new{g}"} for record, g in zip(RECORDS, TRUTH, strict=True)])

@@ -226,7 +226,7 @@ def test_a_failing_subscriber_costs_no_record():
         model.learn_many(RECORDS)
     assert same_model(model, learned(RECORDS))
     unsubscribe()
-    assert not model._subscribers
+    assert not model._stream.subscribers
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,7 @@ def switched(monkeypatch, **rules):
 
 @pytest.mark.parametrize("is_on", [True, False])
 def test_the_rival_penalty_absorbs_a_candidate_that_is_like_its_host(monkeypatch, is_on):
-    model = switched(monkeypatch, compete=is_on)
+    model = switched(monkeypatch, learning_rate=0.1 * is_on)
     model.learn_many([P, Q] * 100 + [{**P, "z": "odd"}] + [P, Q] * 500)
     model.flush()
     assert np.count_nonzero(model._stream.state.masses) == (2 if is_on else 3)
@@ -107,7 +107,7 @@ def test_the_rival_penalty_absorbs_a_candidate_that_is_like_its_host(monkeypatch
 
 @pytest.mark.parametrize("is_on", [True, False])
 def test_a_split_parts_groups_that_founded_no_candidate(monkeypatch, is_on):
-    model, (rows, groups) = switched(monkeypatch, split=is_on, max_candidates=0), planted(1000)
+    model, (rows, groups) = switched(monkeypatch, split_rows=512 * is_on, max_candidates=0), planted(1000)
     labels = model.label_and_learn(rows).cluster
     assert len({commonest(labels[500:][groups[500:] == group])[0] for group in range(3)}) == (
         3 if is_on else 1

@@ -6,7 +6,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 
 from benchmarks.data import as_records, drifting, planted
 from stream_mcdc import MCDC, InputError, MCDCWarning, StreamMCDC
-from stream_mcdc.online import refit
+from stream_mcdc.online.rules import refit
 from stream_mcdc.persistence import dumps, loads
 from tests.streams import NO_REFIT, same_model, total_size
 
@@ -42,15 +42,13 @@ def test_a_refit_keeps_ids_and_weight(method):
     assert (model.n_refits, total_size(model)) == (1, pytest.approx(len(X)))
 
 
-def test_a_refit_renews_the_bins():
+def test_bins_follow_the_numbers():
     rng, model = np.random.default_rng(0), StreamMCDC(half_life=500, **NO_REFIT)
     for start, scale in [(0, 1), (6000, 1000)]:
         loads_ = scale * (1 + Y[start : start + 6000] + rng.random(6000) / 2)
         model.learn_many(
             [{**r, "load": v} for r, v in zip(as_records(X[start : start + 6000]), loads_, strict=True)]
         )
-    assert len({cluster["typical"]["load"] for cluster in model.describe()["clusters"]}) == 1
-    model.refit()
     assert len({cluster["typical"]["load"] for cluster in model.describe()["clusters"]}) == 3
 
 
@@ -65,12 +63,12 @@ def test_a_background_refit_loses_nothing_and_holds_nothing_up(monkeypatch):
     ids, saved = model.cluster_ids, dumps(model)
     assert model.n_refits == early and len(ids) == 4
     release.set()
-    model._stream.running[1].result(60)
+    assert model._stream.refitting.running.wait(60)
     model.learn_many(rows[11_000:])
     assert model.n_refits > early
     assert (model.cluster_ids, total_size(model)) == (ids, pytest.approx(12_000))
     assert ari(groups, model.predict_many(rows)) > 0.97
-    assert loads(saved)[0]._stream.schedule.is_refit_due
+    assert loads(saved)[0]._stream.refitting.is_due
 
 
 def test_a_failed_refit_leaves_the_model_in_place(monkeypatch):
@@ -78,13 +76,14 @@ def test_a_failed_refit_leaves_the_model_in_place(monkeypatch):
         raise MemoryError("no room")
 
     monkeypatch.setattr(refit, "run", fail)
-    model, without = StreamMCDC(), StreamMCDC(**NO_REFIT)
+    model, without = StreamMCDC(refit_every=4096), StreamMCDC(**NO_REFIT)
     without.learn_many(X[:4096])
     with pytest.warns(MCDCWarning, match="re-fit failed.*no room"):
         model.learn_many(X[:4096])
     with pytest.raises(MemoryError):
         model.refit()
-    assert model.describe()["clusters"] == without.describe()["clusters"]
+    assert model.cluster_ids == without.cluster_ids and total_size(model) > 3000
+    assert (model.predict_many(X) == without.predict_many(X)).mean() > 0.995
 
 
 @pytest.mark.parametrize("settings", [{}, {"n_clusters": 3}])

@@ -19,7 +19,7 @@ from stream_mcdc_connectors.kafka.output.limits import TopicLimits
 from stream_mcdc_connectors.kafka.scoring.names import ClusterNames
 
 if TYPE_CHECKING:
-    from stream_mcdc.online.answers import Answers
+    from stream_mcdc.online.outputs.answers import Answers
 
 DIGITS = 4
 ANY_PARTITION = -1
@@ -185,7 +185,7 @@ class Outbox:
         model_id: str = "",
         names: ClusterNames | None = None,
     ) -> None:
-        """Queue the labels, tombstones and dead letters of a scored batch."""
+        """Take all that a scored batch gives rise to."""
         self._add_refusals(batch.refused)
         if self.output is None or not (answers or batch.tombstones):
             return

@@ -4,11 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_mcdc.core.incremental import CONFIDENCE, SCORE, SLOT, VERSION
-from stream_mcdc.core.micro_clusters import FREE
-from stream_mcdc.core.records import END, read_records
-from stream_mcdc.online.state import MAX_CELLS, StreamState
-from stream_mcdc.online.views import level_labels
+from stream_mcdc.core.incremental.answering import (
+    COLUMNS,
+    CONFIDENCE,
+    KNOWN,
+    SCORE,
+    SLOT,
+    VERSION,
+    read_records,
+)
+from stream_mcdc.core.incremental.arrays import FREE
+from stream_mcdc.core.incremental.cells import END
+from stream_mcdc.online.state.model import MAX_CELLS, StreamState
+from stream_mcdc.online.state.views import level_labels
 
 
 class Labels(NamedTuple):
@@ -19,14 +27,21 @@ class Labels(NamedTuple):
     confidence: np.ndarray  # the probability of `cluster`
 
 
-class Answers(NamedTuple):
-    """Answers for many records, each from the model as it was when the record came."""
-
+class _Answers(NamedTuple):
     cluster: np.ndarray
     levels: np.ndarray  # [record, level]; filled up with -1 where the model had fewer levels
     confidence: np.ndarray
     version: np.ndarray
     score: np.ndarray | None
+
+
+class Answers(_Answers):
+    """Answers for many records, each from the model as it was when the record came.
+
+    They unpack into five arrays. The attribute `known` is False where a record fits no known cluster.
+    """
+
+    known: np.ndarray
 
 
 class Collector:
@@ -43,7 +58,7 @@ class Collector:
 
     def answers(self) -> Answers:
         if not self._parts:
-            self(np.zeros((0, 4)))
+            self(np.zeros((0, len(COLUMNS))))
         out = np.concatenate([part for part, _, _ in self._parts])
         levels, start = np.full((len(out), max(each.shape[1] for _, each, _ in self._parts)), -1), 0
         for _, each, _ in self._parts:
@@ -51,7 +66,9 @@ class Collector:
             start += len(each)
         cluster = np.concatenate([each[:, answer] for _, each, answer in self._parts])
         score = out[:, SCORE].copy() if self.detail >= SCORE else None
-        return Answers(cluster, levels, out[:, CONFIDENCE].copy(), out[:, VERSION].astype(np.int64), score)
+        answers = Answers(cluster, levels, out[:, CONFIDENCE].copy(), out[:, VERSION].astype(np.int64), score)
+        answers.known = out[:, KNOWN] > 0
+        return answers
 
 
 def read_cells(state: StreamState, cells: bytes, n: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +89,7 @@ def probabilities(state: StreamState, cells: bytes) -> dict[int, float]:
     read_cells(state, cells)
     used, ids = np.flatnonzero(state.micro["role"] != FREE), sorted(state.identity.ids)
     scores = np.full(len(ids), -np.inf)
-    labels = state.micro["label"][state.micro["host"][used]]
-    np.maximum.at(scores, np.searchsorted(ids, labels), state.arrays.scores[used])
+    labels = state.micro["label"][state.micro["answers_as"][used]]
+    np.maximum.at(scores, np.searchsorted(ids, labels), state.arrays.scores[0, used])
     odds = np.exp(scores - scores.max(initial=-np.inf))
     return dict(zip(ids, (odds / odds.sum()).tolist(), strict=True)) or {0: 1.0}

@@ -1,0 +1,1 @@
+"""The kernels of the stream learner: an incremental MGCPL on count tables."""

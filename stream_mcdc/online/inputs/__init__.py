@@ -1,0 +1,1 @@
+"""From records, frames and times to the cells that the kernels read."""

@@ -1,0 +1,1 @@
+"""A stream model as plain data, and back from every format that a release has written."""

@@ -1,0 +1,1 @@
+"""What a stream model has learned, and the operations that change it."""
