@@ -8,12 +8,12 @@ import time
 import uuid
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Producer, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import NewTopic
 
 from stream_mcdc import load
@@ -180,7 +180,11 @@ class Lab(ExitStack):
 
     def producer(self, **config):
         settings = {"enable.idempotence": True, "retry.backoff.ms": 10, "message.max.bytes": 10**7}
-        return Producer(self._client | settings | config)
+        producer = Producer(self._client | settings | config)
+        # A client that has not asked for metadata waits half a second before its first write or read.
+        with suppress(KafkaException):
+            producer.list_topics(self.output, timeout=1)
+        return producer
 
     def send(self, topic, values, producer=None, **fields):
         """Send dicts and lists as JSON and anything else as it is, each under a key of its own."""
@@ -203,8 +207,9 @@ class Lab(ExitStack):
         """Every message that the topic shows now."""
         settings = {"group.id": "reader", "enable.partition.eof": True, "isolation.level": isolation}
         quick = {"enable.auto.commit": False, "fetch.wait.max.ms": 10, "fetch.queue.backoff.ms": 10}
-        messages, unread = [], set(self._partitions(topic))
+        messages = []
         with closing(Consumer(self._client | settings | quick)) as consumer:
+            unread = set(consumer.list_topics(topic, PATIENCE_SECONDS).topics[topic].partitions)
             consumer.assign([TopicPartition(topic, index, OFFSET_BEGINNING) for index in unread])
 
             def drained():

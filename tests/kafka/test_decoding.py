@@ -148,6 +148,20 @@ def test_a_name_matches_in_any_case_unless_a_field_has_just_that_name(ignore, ex
     assert list(record) == left
 
 
+@pytest.mark.parametrize(
+    ("arguments", "left"),
+    [
+        ({"ignore": ["*_URL"]}, ["id", "repo.name"]),
+        ({"fields": ["repo*"], "ignore": ["*url"]}, ["repo.name"]),
+        ({"ignore": ["*_url"], "wildcards": False}, ["id", "html_url", "repo.name", "repo.git_url"]),
+    ],
+)
+def test_a_star_stands_for_any_text(arguments, left):
+    record = dict.fromkeys(["id", "html_url", "repo.name", "repo.git_url"])
+    Selection(**arguments)([record])
+    assert list(record) == left
+
+
 def test_a_field_takes_the_spelling_of_the_models_column():
     records = [{"Port": 1, "Other": 2}, {"PORT": 1, "port": 2}]
     Spelling(["port"])(records)

@@ -120,6 +120,22 @@ def test_the_column_flags_reach_the_model_in_any_case_and_agree_with_it_on_a_res
     assert not logged("setting_ignored")
 
 
+def test_an_object_that_is_declared_a_set_is_read_as_in_python(lab):
+    sent = [{"tags": {f"{each['kind']}{n}": n for n in range(4)}, "gpu": {"n": 1}} for each in records(600)]
+    lab.send(lab.input, sent[:1] * 100, partition=0)
+    lab.to_end("learn", model=StreamMCDC(sets=["TAGS"]))
+    lab.send(lab.input, sent, partition=0)
+    model = lab.to_end("learn").model
+    lab.to_end("label")
+
+    in_python = StreamMCDC(sets=["tags"])
+    in_python.learn_many(sent[:1] * 100 + sent)
+    assert len(model.cluster_ids) == 3
+    labelled = [label["cluster"] for label in sorted(lab.labels(), key=place)[100:]]
+    assert adjusted_rand_score(labelled, in_python.predict_many(sent)) == 1
+    assert not [name for name in model.describe()["features"] if name.startswith("tags.")]
+
+
 @pytest.mark.parametrize("source", ["kafka", "field"])
 def test_a_half_life_in_hours_goes_by_the_records_time(lab, source):
     now = int(time.time())

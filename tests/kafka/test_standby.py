@@ -79,6 +79,16 @@ def test_a_standby_leaves_the_leader_alone_and_takes_over_when_it_dies_or_freeze
     assert len(model_ids(lab)) == 1
 
 
+def test_a_standby_with_a_mistyped_topic_fails_before_it_is_needed(lab):
+    lab.start("run", snapshots=lab.snapshots, standby=True)
+    lab.feed(100)
+    lab.wait_for_labels()
+    options = {"dead_letter": lab.name("mistyped")}
+    standby = lab.start("run", options, snapshots=lab.snapshots, standby=True, state=None)
+    with pytest.raises(KafkaConnectorError, match="mistyped' does not exist"):
+        standby.result()
+
+
 def test_a_replicas_own_model_gives_way_to_the_published_one_and_is_kept(lab, tmp_path):
     lab.feed(300)
     lab.to_end("run", output=lab.topic("other"))

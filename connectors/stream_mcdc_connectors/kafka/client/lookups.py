@@ -1,4 +1,4 @@
-"""Questions about partitions that move no reader: where they begin and end, and what they hold."""
+"""Look up the bounds and the last messages of partitions, without moving the worker's own consumer."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing

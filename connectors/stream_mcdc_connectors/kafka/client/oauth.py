@@ -1,4 +1,4 @@
-"""The user's function that fetches an OAUTHBEARER token, made fit for the client."""
+"""The user's function that fetches an OAUTHBEARER token, wrapped as librdkafka's `oauth_cb`."""
 
 import inspect
 from collections.abc import Callable

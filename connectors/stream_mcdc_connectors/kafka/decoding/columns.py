@@ -1,6 +1,6 @@
 """The fast path for JSON: messages that all have the same fields, decoded straight into columns."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from itertools import chain, repeat
@@ -75,23 +75,24 @@ def _few_texts(column: list[Any]) -> Texts:
 
 
 class AlikeReader:
-    """A decoder that is told which texts to expect hands out the same objects, already hashed.
+    """Decodes with each field typed as a `Literal` of the texts in the last batch, which interns them.
 
-    So this one expects those of the last batch, and does without for ever longer while that fails.
+    A new text makes that fail. The batch is then decoded untyped, and the next try backs off exponentially.
     """
 
     def __init__(self) -> None:
         self._expected: tuple[Shape, tuple[Texts, ...]] | None = None
         self._pause = self._until_next_try = 0
 
-    def __call__(self, values: Sequence[bytes]) -> Columns | None:
+    def __call__(self, values: Sequence[bytes], unflattened: Container[Any] = ()) -> Columns | None:
         """The flattened records, if every value is a JSON object with just the fields of the first."""
         if len(values) < MIN_MESSAGES:
             return None
         with suppress(ValueError, TypeError, RecursionError):
             first = msgspec.json.decode(values[0], type=dict)
-            if 0 < len(names := list(flatten(first))) <= MAX_FIELDS:
-                return Columns(dict(zip(names, self._read(_shape(first), values), strict=True)), len(values))
+            flat = flatten(first, unflattened)
+            if 0 < len(flat) <= MAX_FIELDS and dict not in map(type, flat.values()):
+                return Columns(dict(zip(flat, self._read(_shape(first), values), strict=True)), len(values))
         return None
 
     def _read(self, shape: Shape, values: Sequence[bytes]) -> list[list[Any]]:

@@ -142,7 +142,9 @@ class Decoder:
         if are_plain and not (self._decode or self._registry or shapes.adds_fields):
             values: list[Any] = list(map(Message.value, messages))
             with suppress(ValueError, TypeError, RecursionError):
-                batch.records = self._read_alike(values) or list(map(_decode_flat, values))
+                batch.records = self._read_alike(values, shapes.unflattened) or list(
+                    map(_decode_flat, values)
+                )
                 batch.originals = values if self._keep_originals else None
                 return batch
         batch = Batch([], [])
@@ -221,7 +223,7 @@ class Decoder:
                 if isinstance(source, InputError):
                     raise source
                 found, in_list = pickers[topic](source)
-                flat = list(map(flatten, found))
+                flat = [flatten(record, shapes.unflattened) for record in found]
                 if shapes.adds_fields:
                     added = self._added_fields(message, shapes)
                     flat = [record | added for record in flat]

@@ -1,7 +1,7 @@
 """Where the records are in each topic's messages."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Container, Iterable, Sequence
 from itertools import islice
 from typing import Any
 
@@ -18,12 +18,20 @@ def _may_hold_a_record(content: Any) -> bool:
     return isinstance(first, dict) and bool(first)
 
 
+class _InAnyCase:
+    def __init__(self, names: Collection[str]) -> None:
+        self._folded = {name.casefold() for name in names}
+
+    def __contains__(self, name: object) -> bool:
+        return str(name).casefold() in self._folded
+
+
 class Shapes:
     """Picks by `path` in every topic; without one, by what each topic's first messages look like.
 
     `detected` is the saved path of each topic, and gains those that are found. `named` is as in `detect`.
     `logical_types` converts the decimals and times in envelopes. `with_key` and `with_headers` make fields of
-    the message's key and of the headers that match.
+    the message's key and of the headers that match. An object in a field of `unflattened` stays whole.
     """
 
     def __init__(
@@ -35,7 +43,9 @@ class Shapes:
         logical_types: bool = True,
         with_key: bool = False,
         with_headers: Sequence[str] = (),
+        unflattened: Collection[str] = (),
     ) -> None:
+        self.unflattened: Container[Any] = _InAnyCase(unflattened) if unflattened else ()
         self.logical_types, self.with_key = logical_types, with_key
         self.is_header_wanted = matcher(with_headers) if with_headers else None
         self._given = None if path is None else Picker(path)

@@ -22,7 +22,7 @@ RECHECK_SECONDS = 10.0
 
 @dataclass
 class _Held:
-    """What has come from a topic in doubt. `to_write` is what of it has yet to be written."""
+    """The refused messages of a topic that may be unreadable. `to_write` has those not yet written."""
 
     firsts: Offsets = field(default_factory=dict)
     reasons: Counter[str] = field(default_factory=Counter)
@@ -43,15 +43,15 @@ class UnreadableGuard:
 
     @property
     def firsts(self) -> Offsets:
-        """The offsets beyond which nothing may count as done."""
+        """Per partition, the first offset that is held back. No later one may be committed."""
         return {key: offset for held in self._held.values() for key, offset in held.firsts.items()}
 
     def clear(self) -> None:
-        """What is held will be read again."""
+        """Forget the held messages, because they are about to be read again."""
         self._held.clear()
 
     def screen(self, batch: Batch, *, write: bool) -> list[Batch]:
-        """Take what must wait out of a scored batch, and return what has waited long enough."""
+        """Hold back the refusals of doubtful topics, and release those of topics that this batch has read."""
         readable = set(batch.topics)
         self._n_trusted |= dict.fromkeys(readable, N_TRUSTED)
         released = [self._held.pop(topic).to_write for topic in readable & self._held.keys()]
@@ -75,7 +75,7 @@ class UnreadableGuard:
         return released
 
     def decide(self, *, at_end: bool = False) -> Batch | None:
-        """What a topic that has proved readable held, if there is one. Stops at a topic that is not."""
+        """Probe the doubtful topics. Return the held messages of one that is readable, or raise if due."""
         for topic, held in self._held.items():
             if not (at_end or held.since_check is None or held.since_check.seconds >= RECHECK_SECONDS):
                 continue

@@ -185,7 +185,7 @@ class Outbox:
         model_id: str = "",
         names: ClusterNames | None = None,
     ) -> None:
-        """Take all that a scored batch gives rise to."""
+        """Queue the labels, tombstones and dead letters of a scored batch."""
         self._add_refusals(batch.refused)
         if self.output is None or not (answers or batch.tombstones):
             return

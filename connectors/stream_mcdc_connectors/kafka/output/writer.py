@@ -23,6 +23,8 @@ from stream_mcdc_connectors.kafka.output.limits import REFUSALS, TopicLimits
 from stream_mcdc_connectors.kafka.output.outbox import Outbox, OutgoingMessage
 from stream_mcdc_connectors.kafka.output.pacing import Pacing
 
+NO_SUCH_OUTPUT = "Create it, or name another topic to write to."
+
 # A cluster that cannot run transactions looks like one whose coordinator is failing over, only for longer.
 _FAILOVER_SECONDS = 60.0
 _FENCED = (KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.INVALID_PRODUCER_EPOCH)
@@ -94,7 +96,7 @@ class Writer:
 
     def look_again(self) -> None:
         """Stop if a topic to write to is missing."""
-        self._brokers.require_all(self._topics, "Create it, or name another topic to write to.")
+        self._brokers.require_all(self._topics, NO_SUCH_OUTPUT)
         self._serve_callbacks()
 
     def wait_for_quota(self) -> None:

@@ -13,8 +13,8 @@ FORMAT = 3
 SECTION = "kafka"
 # Format 1 took each message for one record, and matched field names letter for letter.
 _FROM_FORMAT_1 = {"records": WHOLE, "exact_names": True}
-# Formats 1 and 2 left decimals and Kafka Connect's dates as the message had them.
-_FROM_FORMAT_2 = {"format": 3, "logical_types": False}
+# Formats 1 and 2 left decimals and Connect's dates as the message had them, and took a * literally.
+_FROM_FORMAT_2 = {"format": 3, "logical_types": False, "wildcards": False}
 
 
 class TopicProgress(msgspec.Struct):
@@ -35,7 +35,8 @@ class Progress(msgspec.Struct, kw_only=True):
     `model_id` stays with a model for life. `owner` changes when another state directory takes the model
     over. `events` are the last of `n_events`, those not yet known to be written. `records` is the path
     that the user gave, and `detected` has the one found for each topic. `columns` are the field names that
-    the model's settings or its first features use, as they spell them. `saved_at` is in epoch seconds.
+    the model's settings or its first features use, as they spell them. `unflattened` are the fields whose
+    objects the model takes as one value, such as a set. `saved_at` is in epoch seconds.
     """
 
     format: int = FORMAT
@@ -46,7 +47,9 @@ class Progress(msgspec.Struct, kw_only=True):
     fields: list[str] = []
     ignore: list[str] = []
     exact_names: bool = False
+    wildcards: bool = True
     columns: list[str] = []
+    unflattened: list[str] = []
     records: str | None = None
     detected: dict[str, str] = {}
     pipeline: dict[str, Any] | None = None

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from stream_mcdc.encoding.nesting import is_under
 from stream_mcdc.encoding.values import did_you_mean
+from stream_mcdc_connectors.files.names import matching
 from stream_mcdc_connectors.kafka.decoding.columns import Columns, Record
 from stream_mcdc_connectors.kafka.logs import warn
 
@@ -16,7 +17,16 @@ _RECORDS_BEFORE_WARNING = 1000
 Names = tuple[Any, ...]
 
 
+class _Choice(NamedTuple):
+    fields: list[str]
+    ignore: list[str]
+    exact: bool
+    wildcards: bool
+    kept: str | None
+
+
 def _holders(records: Sequence[Record]) -> Iterable[dict[str, Any]]:
+    """The dicts that are keyed by field name: each record, or the one dict of columns."""
     return [records.cells] if isinstance(records, Columns) else records
 
 
@@ -24,6 +34,7 @@ class Selection:
     """Keeps `fields` (all, if there are none) but for `ignore`, and always `kept`.
 
     A name covers what is nested in it. Unless names are `exact`, one that a record lacks matches in any case.
+    With `wildcards`, * stands for any text.
     """
 
     def __init__(
@@ -32,9 +43,10 @@ class Selection:
         ignore: Sequence[str] = (),
         *,
         exact: bool = False,
+        wildcards: bool = True,
         kept: str | None = None,
     ) -> None:
-        self._choice = list(fields), list(ignore), exact, kept
+        self._choice = _Choice(list(fields), list(ignore), exact, wildcards, kept)
         self._unwanted = lru_cache(_MAX_REMEMBERED)(self._find_unwanted)
         self._unmatched = {*fields, *ignore}
         self._seen: set[str] = set()
@@ -42,7 +54,7 @@ class Selection:
 
     def __call__(self, records: Sequence[Record]) -> None:
         """Take the unwanted fields out of the records."""
-        if not any(self._choice[:2]):
+        if not (self._choice.fields or self._choice.ignore):
             return
         for holder in _holders(records):
             for name in self._unwanted(tuple(holder)):
@@ -55,7 +67,7 @@ class Selection:
         return self._choice == other._choice
 
     def _find_unwanted(self, names: Names) -> set[str]:
-        fields, ignore, _, kept = self._choice
+        fields, ignore, kept = self._choice.fields, self._choice.ignore, self._choice.kept
         if len(self._seen) < _MAX_REMEMBERED:
             self._seen.update(names)
         unwanted = self._covered(ignore, names) | (
@@ -67,8 +79,10 @@ class Selection:
         covered = set()
         for each in given:
             found = [name for name in names if is_under(name, each)]
-            if not (found or self._choice[2]):
+            if not (found or self._choice.exact):
                 found = [name for name in names if is_under(name.casefold(), each.casefold())]
+            if not found and self._choice.wildcards and "*" in each:
+                found = matching(each, names)
             if found:
                 self._unmatched.discard(each)
             covered.update(found)

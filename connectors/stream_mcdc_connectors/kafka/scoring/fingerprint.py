@@ -20,7 +20,7 @@ def qualified_name(thing: Any) -> str:
 
 
 def fingerprints(pipeline: Any) -> dict[str, str]:
-    """One of the settings, and one of the functions' code, which compares only in one Python version."""
+    """A digest of the settings, and one of the functions' bytecode, valid for one Python version only."""
     code: list[Any] = []
     parts = {"settings": _outline(pipeline, code, MAX_DEPTH), f"code-{sys.implementation.cache_tag}": code}
     return {name: hashlib.sha256(repr(part).encode()).hexdigest() for name, part in parts.items()}

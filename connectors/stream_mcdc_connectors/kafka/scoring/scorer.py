@@ -35,7 +35,7 @@ def _with_fields(record: Record) -> Record:
 
 
 class Scorer:
-    """A model behind the shapes, fields and pipeline that `progress` says it was learned with."""
+    """A model, with the envelopes, choice of fields and pipeline that `progress` has saved for it."""
 
     def __init__(self, model: StreamMCDC, progress: Progress, pipeline: "base.Transformer | None") -> None:
         if progress.pipeline is not None and pipeline is None:
@@ -52,6 +52,7 @@ class Scorer:
             logical_types=progress.logical_types,
             with_key=progress.with_key,
             with_headers=progress.with_headers,
+            unflattened=progress.unflattened,
         )
         self._time_field = model.settings["time_field"]
         added = [KEY_FIELD] * progress.with_key + [HEADERS_FIELD] * bool(progress.with_headers)
@@ -59,13 +60,17 @@ class Scorer:
             progress.fields and [*progress.fields, *added],
             progress.ignore,
             exact=progress.exact_names,
+            wildcards=progress.wildcards,
             kept=self._time_field,
         )
         self.pipeline = None if pipeline is None else Pipeline(pipeline, progress.pipeline)
         self._respell = Spelling(progress.columns)
 
     def score(self, batch: Batch, *, learn: bool, scores: bool = False) -> list["Answers"]:
-        """Label a batch, and learn it if asked. The answers, end to end, are for the records left in it."""
+        """Label a batch, and learn it if asked.
+
+        Records that the model refuses move to `batch.refused`. The answers, concatenated, match the rest.
+        """
         self._prepare(batch, learn)
         if not batch.records:
             return []

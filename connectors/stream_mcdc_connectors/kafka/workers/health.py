@@ -2,7 +2,7 @@
 
 from stream_mcdc_connectors.kafka.clock import Stopwatch
 
-# A turn of the loop takes a fraction of this, also behind a backlog.
+# An iteration of the loop takes a fraction of this, also behind a backlog.
 STALLED_SECONDS = 5.0
 
 
@@ -23,7 +23,7 @@ class Health:
         self._since_alive.reset()
 
     def note_turn(self, *, is_working: bool) -> None:
-        """The loop has come round."""
+        """Called after each iteration of the worker's loop."""
         self._since_working = Stopwatch() if is_working else None
 
     def why_broken(self) -> str | None:

@@ -15,7 +15,7 @@ from stream_mcdc_connectors.kafka.decoding.decoder import Decoder, read_plain_te
 from stream_mcdc_connectors.kafka.logs import log, warn
 from stream_mcdc_connectors.kafka.output.limits import TopicLimits
 from stream_mcdc_connectors.kafka.output.outbox import LabelFormat, Outbox
-from stream_mcdc_connectors.kafka.output.writer import Writer
+from stream_mcdc_connectors.kafka.output.writer import NO_SUCH_OUTPUT, Writer
 from stream_mcdc_connectors.kafka.scoring.scorer import Scorer
 from stream_mcdc_connectors.kafka.workers.election import Election
 from stream_mcdc_connectors.kafka.workers.health import Health
@@ -138,6 +138,7 @@ class Runner:
         with ExitStack() as stack:
             self._open_reader(stack)
             snapshots = self._open_snapshots(stack)
+            self._brokers.require_all(self._job.own_topics(self._options), NO_SUCH_OUTPUT)
             if snapshots and (data := snapshots.latest()):
                 Scorer(*snapshots.open(data), self._options.pipeline)
 

@@ -94,7 +94,7 @@ class Learner(Worker):
         self.save_if_due(force=True)
 
     def _read_from(self, commits: dict[Partition, Commit]) -> None:
-        """Drop what is not written, and read again from there or from what is not learned."""
+        """Drop the unwritten labels, and read from the first offset that is not both learned and written."""
         written = self.offsets.column("written") | {key: commit.offset for key, commit in commits.items()}
         ours = [each.note.n_events for each in commits.values() if each.note.model_id == self.scorer.model_id]
         self._checkpoints.forget_events(max(ours, default=0))
@@ -116,7 +116,7 @@ class Learner(Worker):
         messages = self.reader.advance(self._order.take(limit))
         if is_new:
             return [Work(messages, learn=True, write=True)]
-        # In each partition, the messages that are half done come before those that are new.
+        # After a restart some messages are only learned or only written. In a partition they precede the new.
         kinds: dict[tuple[bool, bool], list[Message]] = {
             (True, False): [],
             (False, True): [],
@@ -245,7 +245,7 @@ class Learner(Worker):
     def finish(self) -> None:
         self.scorer.selection.warn_of_unmatched()
         super().finish()
-        # Once more, for the mark of what is written: a group's offsets expire after a week without use.
+        # Save the committed offsets too, because the group's copy expires after a week without use.
         self._save()
 
     def work(self) -> None:

@@ -66,6 +66,8 @@ def model_to_use(saved: Saved | None, requested: RequestedSettings, options: Opt
         pipeline = None if options.pipeline is None else Pipeline(options.pipeline).saved()
         progress = Progress(model_id=new_id(), owner=new_id(), group=group, pipeline=pipeline)
         progress.columns = _column_names(model)
+        if pipeline is None:
+            progress.unflattened = _named_by(model, set(COLUMN_SETTINGS) - {"ignore"})
         # A pipeline refers to fields by names that cannot be looked up, and was written for whole messages.
         progress.records = None if pipeline is None else WHOLE
     else:
@@ -78,7 +80,8 @@ def model_to_use(saved: Saved | None, requested: RequestedSettings, options: Opt
     if options.plain_text and TIME not in (*fields, *ignore, *progress.columns):
         ignore = [*ignore, TIME]
     if ({*fields}, {*ignore}) != ({*progress.fields}, {*progress.ignore}):
-        progress.fields, progress.ignore, progress.exact_names = fields, ignore, False
+        progress.fields, progress.ignore = fields, ignore
+        progress.exact_names, progress.wildcards = False, True
     if requested.with_key is not None:
         progress.with_key = requested.with_key
     if requested.with_headers is not None:
@@ -100,11 +103,17 @@ def _use_records(progress: Progress, path: str, *, is_resumed: bool) -> None:
 
 
 def _column_names(model: StreamMCDC) -> list[str]:
-    names = list(model.describe()["features"]) if model.cluster_ids else []
-    for setting in (*COLUMN_SETTINGS, "time_field"):
+    features = model.describe()["features"] if model.cluster_ids else []
+    names = [*features, *_named_by(model, (*COLUMN_SETTINGS, "time_field"))]
+    return [name for name in dict.fromkeys(names) if isinstance(name, str)]
+
+
+def _named_by(model: StreamMCDC, settings: Iterable[str]) -> list[str]:
+    names: list[object] = []
+    for setting in settings:
         value = model.settings[setting]
         names += [value] if isinstance(value, str) else value if isinstance(value, Iterable) else []
-    return [name for name in dict.fromkeys(names) if isinstance(name, str)]
+    return sorted({name for name in names if isinstance(name, str)})
 
 
 def _warn_of_other_settings(given: StreamMCDC, saved: StreamMCDC) -> None:

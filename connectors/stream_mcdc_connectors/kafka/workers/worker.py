@@ -39,7 +39,7 @@ N_LAST = 10
 
 @dataclass(frozen=True)
 class Parts:
-    """What a worker is made of."""
+    """The clients and helpers that `job.py` builds for a worker."""
 
     options: Options
     brokers: Brokers
@@ -52,7 +52,7 @@ class Parts:
 
 
 class Work(NamedTuple):
-    """Messages, and what remains to be done with them."""
+    """Messages, and whether they still have to be learned, written, or both."""
 
     messages: list[Message]
     learn: bool
@@ -82,7 +82,8 @@ class Worker(ABC):
         self._reporter = Reporter(self.figures)
         self._failing: Stopwatch | None = None
         self._is_first_step = True
-        # Messages that are learned again after a crash are judged as at this time, and so as before it.
+        # The checkpoint's time. Messages that are learned again after a crash have their age checked against
+        # it, so that the same ones are refused as before the crash.
         self.resumed_from: float | None = None
 
     @abstractmethod
@@ -94,17 +95,17 @@ class Worker(ABC):
         """Up to `limit` messages that have arrived, with the reader's positions moved past them."""
 
     def note_scored(self, batch: Batch) -> None:  # noqa: B027
-        """The model has just answered for these records, and may have learned them."""
+        """Called once the model has labelled a batch, and perhaps learned it."""
 
     def save_if_due(self, *, force: bool) -> None:  # noqa: B027
         """Write a checkpoint, if this worker has a model of its own."""
 
     @abstractmethod
     def additions(self, *, force: bool) -> Additions | None:
-        """The rest of the next transaction, or None if there is no cause for one."""
+        """What the next transaction holds besides the outbox, or None if no transaction is needed."""
 
     def note_written(self) -> None:  # noqa: B027
-        """The last additions are committed."""
+        """Called once the last `additions` have been committed."""
 
     @abstractmethod
     def watch(self) -> None:
@@ -220,7 +221,7 @@ class Worker(ABC):
 
     def _score(self, work: Iterable[Work]) -> None:
         scorer, outbox = self.scorer, self.outbox
-        # Decoding may wait, and be stopped. From then on nothing may come between the model and its offsets.
+        # Decode everything first, since that can be interrupted. Learning and advancing the offsets cannot.
         decoded = [
             (self.decoder(each.messages, scorer.shapes, self.reader.only_topic), each)
             for each in work
@@ -252,7 +253,7 @@ class Worker(ABC):
 
     def commit(self, *, force: bool = False) -> None:
         """Save and write what is done. Whichever step a crash follows, `offsets.py` tells where to go on."""
-        # 1. Save the model with its offsets: what gives an id its meaning is on disk before anyone sees it.
+        # 1. Save the model with its offsets, so that no reader sees an id that a crash could undo.
         self.save_if_due(force=force)
         # 2. Gather what else must go out: events, the snapshot, and a note on who commits.
         additions = self.additions(force=force)
