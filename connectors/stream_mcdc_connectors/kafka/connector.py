@@ -117,6 +117,7 @@ class Connector(Options):
         copy_headers: Names = None,
         keep_timestamp: bool = False,
         include_name: bool = False,
+        include_known: bool = False,
         checkpoint_interval: float = CHECKPOINT_SECONDS,
     ) -> Summary:
         """Label each record, and then learn it.
@@ -142,6 +143,8 @@ class Connector(Options):
             Topic for births, splits, merges and retirements.
         include_record, include_name, score
             Put the record, the cluster's name and the anomaly score into each label.
+        include_known
+            Say in each label whether the record fits a known cluster.
         copy_headers, keep_timestamp
             Give a label those of its source's headers that match these names, and its Kafka timestamp.
         checkpoint_interval
@@ -159,7 +162,8 @@ class Connector(Options):
             For a wrong argument, or a state directory that is in use.
         """
         requested = _requested(model, fields, ignore, records, with_key, with_headers)
-        form = LabelFormat(include_record, score, names(copy_headers or ()), keep_timestamp, include_name)
+        copied = names(copy_headers or ())
+        form = LabelFormat(include_record, score, copied, keep_timestamp, include_name, include_known)
         return self._do(
             Job(
                 True, output, snapshots, events, form, _folder(state), requested, checkpoint_interval, standby
@@ -219,6 +223,7 @@ class Connector(Options):
         copy_headers: Names = None,
         keep_timestamp: bool = False,
         include_name: bool = False,
+        include_known: bool = False,
     ) -> Summary:
         """Label with the learner's newest model, sharing the partitions with the rest of the group.
 
@@ -226,14 +231,15 @@ class Connector(Options):
         ----------
         snapshots
             Topic to which the learner publishes.
-        output, include_record, include_name, score, copy_headers, keep_timestamp
+        output, include_record, include_name, include_known, score, copy_headers, keep_timestamp
             As in `run`.
 
         Returns
         -------
         Summary
         """
-        form = LabelFormat(include_record, score, names(copy_headers or ()), keep_timestamp, include_name)
+        copied = names(copy_headers or ())
+        form = LabelFormat(include_record, score, copied, keep_timestamp, include_name, include_known)
         return self._do(Job(False, output, snapshots, form=form))
 
     def stop(self) -> None:

@@ -35,6 +35,10 @@ class Labelling:
     include_name: Annotated[
         bool, typer.Option("--include-name", help="Put the cluster's name into each label.")
     ] = False
+    include_known: Annotated[
+        bool,
+        typer.Option("--include-known", help="Say in each label whether the record fits a known cluster."),
+    ] = False
     copy_headers: Annotated[
         list[str] | None,
         typer.Option(

@@ -39,6 +39,7 @@ class LabelFormat(NamedTuple):
     copy_headers: Sequence[str] = ()
     keep_timestamp: bool = False
     include_name: bool = False
+    include_known: bool = False
 
 
 class Label(msgspec.Struct, omit_defaults=True, gc=False):
@@ -54,6 +55,7 @@ class Label(msgspec.Struct, omit_defaults=True, gc=False):
     item: int | None = None
     score: float | None = None
     name: str | None = None
+    known: bool | None = None
     record: msgspec.Raw | None = None
 
 
@@ -237,6 +239,7 @@ class Outbox:
             batch.items or repeat(None),
             joined("score").astype(float).round(DIGITS).tolist() if self.form.score else repeat(None),
             map(names.of(set(clusters)).get, clusters) if names and self.form.include_name else repeat(None),
+            joined("known").tolist() if self.form.include_known else repeat(None),
             records or repeat(None),
         )
 

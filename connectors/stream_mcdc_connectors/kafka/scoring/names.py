@@ -26,11 +26,8 @@ class ClusterNames:
         return {cluster: name for cluster, name in found.items() if name}
 
     def _refresh(self) -> None:
-        model = self._model
-        names = (
-            {each["id"]: each["name"] for each in model.describe()["clusters"]} if model.cluster_ids else {}
-        )
+        names = self._model.cluster_names
         if names.keys() != self._current.keys():
             self._previous = self._current
-        self._current, self._version = names, model.version
+        self._current, self._version = names, self._model.version
         self._since_refresh.reset()

@@ -112,8 +112,8 @@ class Scorer:
             batch.convert(_with_fields, batch.records)
 
     def _times(self, batch: Batch) -> np.ndarray | None:
-        """The messages' times in seconds, if the model forgets by time and takes it from no field."""
-        if self._time_field is not None or not self.model.forgets_by_time:
+        """The messages' times in seconds, unless the model takes the time from a field."""
+        if self._time_field is not None:
             return None
         seconds = np.array(batch.timestamps, float) / 1000
         return np.where((seconds > 0) & (seconds < time.time() + MAX_AHEAD_SECONDS), seconds, np.nan)
