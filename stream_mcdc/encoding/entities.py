@@ -113,7 +113,7 @@ def without_entity_pairs(items: ValueCounts) -> ValueCounts:
 
 def _is_open(counts: np.ndarray) -> bool:
     return bool(
-        np.count_nonzero(counts) >= MIN_ID_VALUES and (counts == 1).sum() >= OPEN_SHARE * counts.sum()
+        np.count_nonzero(counts) >= MIN_ID_VALUES and counts[counts <= 1].sum() >= OPEN_SHARE * counts.sum()
     )
 
 
