@@ -20,9 +20,10 @@ from stream_mcdc.batch.guarded import (
 from stream_mcdc.batch.latent_classes import Mixture, most_likely
 from stream_mcdc.batch.passes import overlap
 from stream_mcdc.batch.residuals import Residuals
-from stream_mcdc.core.evidence import MARGIN, Merger
-from stream_mcdc.core.mixture import classify
-from stream_mcdc.core.tables import Prior, Rows, summed
+from stream_mcdc.core.distinction import FEATURE, VALUE, distinction
+from stream_mcdc.core.evidence import MARGIN, Merger, label_costs
+from stream_mcdc.core.mixture import classify, harden
+from stream_mcdc.core.tables import MASS, Prior, Rows, summed
 
 UNSTABLE = 0.5  # an answer that is less stable draws a warning
 RUNS = 4
@@ -34,6 +35,10 @@ STABILITY_WEIGHT, SIZE_WEIGHT = 0.6, -0.25
 FEW_ROWS_WEIGHT = -2.0  # over the root of the rows, is added to SIZE_WEIGHT: few rows bear out few clusters
 LEAST_SHARE = 0.3  # of the largest gain: dozens of real groups must not be answered with two
 FINALISTS = 4
+# No answer is coarser than a level that has this share of the rows in clusters which pass the stream's test
+# at this price. The stream's own price is lower, since it keeps its finest level as micro-clusters.
+SEPARATE_SHARE, SEPARATE_PRICE = 0.75, 1.0
+_STRENGTH, _DISCOUNT, _SPREAD = 0.5, 0.5, 0.2  # the test's model of a table, as on a stream
 _PROGRESS = 0.8  # clusters are added while each leaves at most this share of the dependence
 
 
@@ -58,21 +63,19 @@ def choose(
     natural = levels.natural_tables
     if natural.shape[1] == 1 and not len(residuals.patterns):
         return Choice(Mixture(natural, prior), [])
-    if _is_beyond_doubt(natural, rows, prior, residuals):
+    is_complete = _leaves_no_dependence(natural, rows, residuals)
+    if is_complete and is_clear(rows, natural, prior):  # further runs would not change it
         return Choice(Mixture(natural, prior), [])
     classes = find_classes(levels, rows, prior, residuals, rng)
     runs = rerun(rows, prior, rng, levels.n_seeds, with_classes=classes is not None)
-    return Choice(classes or Mixture(best_partition(levels, runs, rows, prior, rng), prior), runs)
+    # Dozens of clusters have too many parameters for `find_classes`, but the natural ones have passed a test.
+    fallback = Mixture(natural, prior) if is_complete else None
+    return Choice(classes or fallback or Mixture(best_partition(levels, runs, rows, prior, rng), prior), runs)
 
 
-def _is_beyond_doubt(tables: np.ndarray, rows: Rows, prior: Prior, residuals: Residuals) -> bool:
-    """Clear clusters in many rows, which leave no dependence, need no further runs."""
-    return (
-        rows.weights.sum() >= ENOUGH_ROWS
-        and is_clear(rows, tables, prior)
-        and residuals.is_testable
-        and residuals.missed_by(tables)[0] < 1
-    )
+def _leaves_no_dependence(tables: np.ndarray, rows: Rows, residuals: Residuals) -> bool:
+    """Whether features are independent within these clusters, among enough rows for that to show."""
+    return rows.weights.sum() >= ENOUGH_ROWS and residuals.is_testable and residuals.missed_by(tables)[0] < 1
 
 
 def find_classes(
@@ -157,13 +160,42 @@ def best_partition(
     if found[0] >= max(STABLE, found.max() - AS_STABLE):
         return mixture_at(candidates[0].shape[1], rows, levels, prior, None, rng, others=others).tables
     largest_gain = max(1.0, *(gain_of(rows, each, prior) for each in candidates))
-    finalists = np.argsort(-merits(candidates, found), kind="stable")[:FINALISTS]
+    end = next((j + 1 for j, each in enumerate(candidates) if is_well_separated(rows, each, prior)), None)
+    finalists = np.argsort(-merits(candidates[:end], found[:end]), kind="stable")[:FINALISTS]
     # A level that came from merging may be a poor local optimum, and would then lose for that reason alone.
     best = [
         mixture_at(candidates[j].shape[1], rows, levels, prior, None, rng, others=others).tables
         for j in finalists
     ]
     return best[int(merits(best, (stability_of(best) + found[finalists]) / 2).argmax())]
+
+
+def is_well_separated(rows: Rows, tables: np.ndarray, prior: Prior) -> bool:
+    """Whether most rows lie in clusters that many columns tell from their nearest neighbour."""
+    tables = harden(rows, tables, prior)
+    if tables.shape[1] == 1:
+        return False
+    nearest = (Merger(tables, prior).gains / label_costs(tables[MASS])).argmin(axis=1)
+    model, by_cluster = _distinction_model(tables.sum(axis=1), prior), tables.T.copy()
+    excess = [
+        distinction(own, other, *model, unit=1.0, price=SEPARATE_PRICE, margin=MARGIN, chance=0.0)
+        for own, other in zip(by_cluster, by_cluster[nearest], strict=True)
+    ]
+    return bool(np.average(np.greater(excess, 0), weights=tables[MASS]) >= SEPARATE_SHARE)
+
+
+def _distinction_model(totals: np.ndarray, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
+    """The values and features of a batch fit, as `distinction` reads them."""
+    values, features = np.zeros(len(totals), VALUE), np.zeros(len(prior.weight), FEATURE)
+    values["feature"], values["total"] = prior.feature_of, totals
+    values["base"] = np.sqrt(np.maximum(totals, 1)) * (totals > 0)
+    values["below"] = values["above"] = np.arange(len(totals))
+    for order in np.split(prior.smooth.codes, prior.smooth.ends[:-1]):
+        values["below"][order[1:]], values["above"][order[:-1]] = order[:-1], order[1:]
+        values["spread"][order] = _SPREAD
+    features["weight"], features["strength"], features["discount"] = prior.weight, _STRENGTH, _DISCOUNT
+    features["base_total"] = np.bincount(prior.feature_of[1:], values["base"][1:], len(features))
+    return values, features
 
 
 def adjusted_rand(one: np.ndarray, other: np.ndarray, weights: np.ndarray) -> float:

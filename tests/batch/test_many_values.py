@@ -27,6 +27,12 @@ def test_many_small_groups_in_few_columns_stay_apart():
     assert ari(groups, fit(X).labels_) > 0.98
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_dozens_of_noisy_groups_of_skewed_sizes_get_enough_seeds(seed):
+    X, groups = planted(4000, 1 / np.arange(1, 51), 30, 0.5, seed)
+    assert ari(groups, fit(X).labels_) > 0.9
+
+
 def test_rare_values_are_kept_where_only_they_tell_the_groups_apart():
     rng = np.random.default_rng(0)
     groups = rng.integers(4, size=4000)

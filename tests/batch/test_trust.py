@@ -11,8 +11,8 @@ from sklearn.model_selection import GridSearchCV
 from benchmarks.data import planted
 from stream_mcdc import MCDC, MCDCWarning, load
 from stream_mcdc.batch.partitions import most_probable
-from stream_mcdc.batch.stability import adjusted_rand
-from stream_mcdc.core.tables import prior_from
+from stream_mcdc.batch.stability import adjusted_rand, is_well_separated
+from stream_mcdc.core.tables import Rows, prior_from, tally
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data shows no cluster structure")
 
@@ -121,3 +121,19 @@ def test_of_two_partitions_that_gain_alike_the_one_with_less_overlap_wins():
     prior = prior_from(tables.sum(axis=1), np.array([0, 0, 0, 1, 1], np.int32), 2)
     assert most_probable([tables, tables], [60.0, 20.0], prior) == 1
     assert most_probable([tables, tables], [20.0, 60.0], prior) == 0
+
+
+@pytest.mark.parametrize(("features", "expected"), [(2, False), (12, True)])
+def test_clusters_are_well_separated_if_many_columns_tell_them_apart(features, expected):
+    groups = np.arange(600) % 3
+    rows = Rows((1 + groups[:, None] + 3 * np.arange(features)).astype(np.uint16), np.ones(600))
+    feature_of = np.r_[0, np.repeat(np.arange(features), 3)].astype(np.int32)
+    tables = tally(rows, groups, 3, len(feature_of))
+    assert is_well_separated(rows, tables, prior_from(tables.sum(axis=1), feature_of, features)) == expected
+
+
+def test_hundreds_of_kinds_of_log_line_are_not_answered_with_a_few(data):
+    lines = pd.read_csv(data / "logs" / "mac.csv.gz")
+    words = lines["Content"].str.split(expand=True).iloc[:, :12]
+    with warnings.catch_warnings(action="ignore"):
+        assert MCDC().fit(words).n_clusters_ > 20
