@@ -16,7 +16,6 @@ MISFITS = 512
 # Blocks do not depend on the number of threads, so neither do sums.
 _BLOCK_CELLS = 2**19
 _MIN_BLOCK_ROWS = 4096
-_CELLS_A_CLUSTER = 4  # with more, the cells' tables would be the larger cost
 
 Result = TypeVar("Result")
 
@@ -53,7 +52,7 @@ def count(
             np.divmod(np.flatnonzero(used), k),
         )
         cell_labels = [*(level[earlier] for level in cell_labels), own]
-    if len(cell_labels[0]) <= _CELLS_A_CLUSTER * sum(sizes):
+    if len(cell_labels[0]) * n_codes < rows.codes.size:  # adding up tables is less work than counting rows
         by_cell = tally(rows, cells, len(cell_labels[0]), n_codes)
         tables = [summed(by_cell, each, k) for each, k in zip(cell_labels, sizes, strict=True)]
     else:
@@ -165,14 +164,17 @@ class InMemory:
             result, self.labels[:, block] = visit_block(self._take(block), plan)
             return result
 
-        return reduce(combine, in_blocks(visit, self.rows.codes.shape, self.n_jobs))
+        return reduce(combine, in_blocks(visit, self.rows.codes.shape, self.n_jobs, plan.scorer.table.size))
 
 
 def in_blocks(
-    visit: Callable[[slice], Result], shape: tuple[int, ...], n_jobs: int | None
+    visit: Callable[[slice], Result], shape: tuple[int, ...], n_jobs: int | None, result_size: int = 0
 ) -> Iterable[Result]:
-    """`visit` each block of a table's rows; the results come in order. `n_jobs` None or -1 is all cores."""
-    step = max(_MIN_BLOCK_ROWS, _BLOCK_CELLS // max(shape[1], 1))
+    """`visit` each block of a table's rows; the results come in order. `n_jobs` None or -1 is all cores.
+
+    A block has at least as many cells as its result has numbers, or adding up results would be the main work.
+    """
+    step = max(_MIN_BLOCK_ROWS, max(_BLOCK_CELLS, result_size) // max(shape[1], 1))
     blocks = [slice(start, start + step) for start in range(0, max(shape[0], 1), step)]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads = min(len(blocks), cores if n_jobs is None else n_jobs if n_jobs > 0 else cores + 1 + n_jobs)

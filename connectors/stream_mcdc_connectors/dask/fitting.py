@@ -86,5 +86,7 @@ def _visit(piece: Any, encode: Encoder, plan: Plan, size: int) -> PassResult:
     check_unchanged(len(piece) == size)
     rows = Rows(encode(piece), np.ones(size))
     # One thread: Dask already runs a piece on each core.
-    blocks = in_blocks(lambda block: visit_block(rows.take(block), plan)[0], rows.codes.shape, n_jobs=1)
+    blocks = in_blocks(
+        lambda block: visit_block(rows.take(block), plan)[0], rows.codes.shape, 1, plan.scorer.table.size
+    )
     return reduce(combine, blocks)
