@@ -11,7 +11,7 @@ from stream_mcdc.core.tables import Rows, total_table
 from stream_mcdc.encoding import frames
 from stream_mcdc.encoding.builder import build_codebook, without_names
 from stream_mcdc.encoding.codebook import Codebook
-from stream_mcdc.encoding.columns import BYTE_VALUES
+from stream_mcdc.encoding.columns import BYTE_VALUES, Column
 from stream_mcdc.encoding.counts import ValueCounts, merged
 from stream_mcdc.encoding.field_review import review_fields, rows_to_review
 from stream_mcdc.encoding.nesting import AllBut
@@ -96,9 +96,7 @@ def _codebook(
     frame: frames.Frame, weights: np.ndarray | None, settings: Settings
 ) -> tuple[Codebook, np.ndarray]:
     n_rows, ignore_case = frame.n_rows if weights is None else float(weights.sum()), settings.ignore_case
-    counts = {
-        n: merged([ValueCounts.of(column, weights)], ignore_case) for n, column in frame.columns.items()
-    }
+    counts = {name: _counted(column, weights, ignore_case) for name, column in frame.columns.items()}
     summaries = {name: Summary(own, n_rows, frame.columns[name].declared) for name, own in counts.items()}
     types = infer_all(summaries, settings)
     rows = rows_to_review(types, summaries, frame.n_rows, settings)
@@ -113,6 +111,12 @@ def _codebook(
             items = counts[name].items(ignore_case, types[name].items_of)
             counts[name] = without_names(items, counts[name], ignore_case) if kind is Kind.TEXT else items
     return build_codebook(review, counts, n_rows, settings)
+
+
+def _counted(column: Column, weights: np.ndarray | None, ignore_case: bool) -> ValueCounts:
+    if column.is_all_ones and weights is None:
+        return ValueCounts(column.values, np.array([len(column)]))
+    return merged([ValueCounts.of(column, weights)], ignore_case)
 
 
 def _frequencies(weights: np.ndarray, survey_weights: bool | None) -> np.ndarray:

@@ -28,7 +28,7 @@ from stream_mcdc.core.tables import MASS, Prior, Rows, tally
 from stream_mcdc.paper.modes import aggregate
 
 MIN_SEEDS, USUAL_SEEDS, MAX_SEEDS = 8, 32, 512
-CROWDED_SHARE = 0.5  # if this share of the seeds ends up distinct, there were too few
+CROWDED_SHARE = 0.375  # if this share of the seeds ends up distinct, there were too few
 SEED_GROWTH = 4
 MISFITS = 256  # rows among which a group that no seed hit is looked for
 _SEARCHES = 3
@@ -43,6 +43,9 @@ STARTS = 3
 SOFT_STARTS = 8
 _FIRST_STEPS, _ROUNDS, _STEPS_A_ROUND = 2, 3, 15
 ENOUGH_ROWS, _ENOUGH_ROWS_A_FEATURE = 1000, 5
+_STRAY_SHARE = (
+    0.01  # of the rows may lie outside the k largest natural clusters, if those are to be the answer
+)
 CLEAR_POSTERIOR = 0.98  # the mean probability of a row's own cluster when no other start can do better
 
 
@@ -178,8 +181,11 @@ def mixture_at(
     runs on these rows, if they are at hand.
     """
     k = min(k, len(rows.codes))
-    if first.natural_tables.shape[1] == k and is_clear(rows, first.natural_tables, prior):
-        return Mixture(first.natural_tables, prior)
+    natural = first.natural_tables
+    if natural.shape[1] >= k and np.sort(natural[MASS])[:-k].sum() <= _STRAY_SHARE * natural[MASS].sum():
+        without_strays = [natural, *coarsen(rows, natural, prior, k)][-1]
+        if is_clear(rows, without_strays, prior):
+            return Mixture(without_strays, prior)
 
     others = others or [learn_levels(rows, prior, rng, first.n_seeds) for _ in range(STARTS - 1)]
     starts = [*([] if incumbent is None else [incumbent]), *_starts(k, rows, [first, *others], prior, rng)]

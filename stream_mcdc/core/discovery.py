@@ -13,7 +13,7 @@ MAX_PASSES = 10
 SETTLED_SHARE = 0.002  # competition ends when less than this share of the rows moves
 EM_STEPS = 5
 _STEPS_BETWEEN = 2
-_SMALL_ROWS, _SMALL_SHARE = 32, 0.02
+_SMALL_SHARE = 0.02
 COARSENING = 0.7  # each coarser level has about this share of the clusters
 
 NEWCOMER_SEEDS, SUBGROUP_SEEDS = 16, 8
@@ -69,7 +69,7 @@ def _weakest(rows: Rows, tables: np.ndarray, prior: Prior) -> int | None:
 
     Odd rows from several clusters together are distinct from each of them, so pairs do not show it.
     """
-    small = np.flatnonzero(tables[MASS] < min(_SMALL_ROWS, _SMALL_SHARE * tables[MASS].sum()))
+    small = np.flatnonzero(tables[MASS] < _SMALL_SHARE * tables[MASS].sum())
     if not len(small):
         return None
     scorer = Scorer.of([log_scores(tables, prior)])

@@ -8,7 +8,7 @@ from stream_mcdc.core import lanes
 from stream_mcdc.core.jit import inlined, kernel
 from stream_mcdc.core.scoring import Scorer, score_row
 from stream_mcdc.core.special import log
-from stream_mcdc.core.tables import MASS, UNSEEN, Prior, Rows, present_weight, renumber, tally
+from stream_mcdc.core.tables import MASS, MISSING, UNSEEN, Prior, Rows, present_weight, renumber, tally
 
 _NEGLIGIBLE = -12.0  # a cluster this many nats behind the best gets none of a row
 _CONVERGED = 1e-5  # nats a row
@@ -124,12 +124,11 @@ def _em_step(
             if k > lanes.LANES and not _has_share(shares, start):
                 continue
             share = lanes.load(shares, 0, start)
-            mass = lanes.add(lanes.load(counts, MASS, start), share)
+            lanes.store(counts, MASS, start, lanes.add(lanes.load(counts, MASS, start), share))
             for r in range(codes.shape[1]):
-                lanes.store(
-                    counts, codes[i, r], start, lanes.add(lanes.load(counts, codes[i, r], start), share)
-                )
-            lanes.store(counts, MASS, start, mass)  # overwrites what missing cells added
+                v = codes[i, r]
+                if v != MISSING:  # most of the room for a set is empty
+                    lanes.store(counts, v, start, lanes.add(lanes.load(counts, v, start), share))
     return likelihood
 
 

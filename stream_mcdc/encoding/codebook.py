@@ -53,6 +53,17 @@ def _fill_sets(rows: np.ndarray, items: np.ndarray, places: np.ndarray, codes: n
                 codes[rows[j], place], item = item, held
 
 
+def _rows_with_item(column: Column) -> np.ndarray:
+    if column.is_all_ones:
+        return np.asarray(column.rows)
+    if isinstance(column.values, np.ndarray):
+        has = np.nan_to_num(column.values) != 0
+    else:
+        has = np.array([bool(value and key_of(value, False)) for value in column.values], bool)
+    own = np.flatnonzero(column.cells(has))
+    return own if column.rows is None else np.asarray(column.rows, np.int64)[own]
+
+
 class Feature:
     """One column's type and codes."""
 
@@ -249,16 +260,12 @@ class Codebook:
 
     def _encode_pool(self, frame: Frame, codes: np.ndarray) -> None:
         """A row has an item where its column is neither missing, 0 nor false."""
-        feature, rows, items = self.features[self.pool], [np.arange(0)], [MISSING]
+        feature, found = self.features[self.pool], [(MISSING, np.arange(0))]
         for name, column in frame.columns.items():
             if name not in self.features and (code := self.code(feature, name)):
-                if isinstance(column.values, np.ndarray):
-                    has = np.nan_to_num(column.values) != 0
-                else:
-                    has = np.array([bool(value and key_of(value, False)) for value in column.values], bool)
-                own = np.flatnonzero(column.cells(has))
-                rows.append(own if column.rows is None else np.asarray(column.rows, np.int64)[own])
-                items.append(code)
+                found.append((code, _rows_with_item(column)))
+        found.sort(key=lambda each: (each[0] * GOLDEN) & 0xFFFFFFFF)  # then no item has to make way
+        items, rows = zip(*found, strict=True)
         _fill_sets(np.concatenate(rows), np.repeat(items, list(map(len, rows))), self.places(feature), codes)
 
     def lookup(self, feature: Feature, values: list[Any] | np.ndarray) -> list[int] | np.ndarray:

@@ -41,6 +41,11 @@ class Column:
         """The number of cells."""
         return len(self.values if self.index is None else self.index)
 
+    @property
+    def is_all_ones(self) -> bool:
+        """Whether it is a column of a sparse matrix. Those come in thousands, so they take short cuts."""
+        return self.declared is ITEM and self.rows is not None
+
     def cells(self, per_value: np.ndarray) -> np.ndarray:
         """Spread something known of each value over the cells."""
         return per_value if self.index is None else per_value.take(self.index)

@@ -29,7 +29,7 @@ def rows_to_review(
 ) -> np.ndarray:
     """The rows that `review_fields` needs, in rising order. A table without gaps or entities needs none."""
     own = [(types[name].kind, each) for name, each in summaries.items()]
-    has_gaps = any(each.has_gaps and kind is not Kind.ITEM for kind, each in own)
+    has_gaps = any(kind is not Kind.ITEM and each.has_gaps for kind, each in own)
     n_many = sum(kind is Kind.CATEGORY and len(each.counts.counts) >= MIN_ID_VALUES for kind, each in own)
     if not (
         settings.is_ordered and (has_gaps or n_many > 1)

@@ -86,6 +86,9 @@ class Summary(NamedTuple):
         return float(counts[counts <= 1].sum() / share / n_cells) if n_cells else 0.0
 
 
+_SPARSE_ITEM = ColumnType(Kind.ITEM, "the columns of a sparse matrix", is_declared=True)
+
+
 def infer_all(summaries: Mapping[Hashable, Summary], settings: Settings) -> dict[Hashable, ColumnType]:
     """The type of each column of a table. Whether a column is an item also depends on the others."""
     types = {name: infer(name, summary, settings) for name, summary in summaries.items()}
@@ -171,7 +174,7 @@ def _from_dtype(summary: Summary, settings: Settings) -> ColumnType | None:
     if declared is None:
         return None
     if declared.kind == "item":
-        return ColumnType(Kind.ITEM, "the columns of a sparse matrix", is_declared=True)
+        return _SPARSE_ITEM
     if declared.kind == "ordered":
         return ColumnType(Kind.ORDERED, "its type is ordered", order=declared.order, is_declared=True)
     found = _category_or_id(summary, "its type is categorical")

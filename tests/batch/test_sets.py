@@ -69,3 +69,8 @@ def test_a_row_is_as_wide_as_usual_baskets_not_as_the_vocabulary_or_the_largest(
 def test_sparse_measurements_are_refused():
     with pytest.raises(InputError, match=r"X\.toarray\(\)"):
         MCDC().fit(sparse.csr_array(np.random.default_rng(0).random((30, 4))))
+
+
+def test_odd_baskets_of_several_groups_make_no_cluster():
+    matrices = [as_matrix(baskets(30_000, 5000, 8, seed)[0], 5000) for seed in (2, 4)]
+    assert [MCDC().fit(each).n_clusters_ for each in matrices] == [8, 8]
