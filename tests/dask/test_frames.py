@@ -142,6 +142,19 @@ def test_a_path_without_parquet_data_is_named(tmp_path):
         fit(MCDC(), tmp_path / "absent")
 
 
+@pytest.mark.parametrize("use_dictionary", [True, False])
+def test_text_means_the_same_however_parquet_has_stored_it(frame, tmp_path, use_dictionary):
+    cells = frame.assign(name=[f"n{i}" for i in range(len(frame))], size=(frame.index % 40).astype(str))
+    cells.loc[::7, "f0"], cells.loc[:999, "f1"] = None, None
+    options = {"index": False, "use_dictionary": use_dictionary, "row_group_size": 700}
+    cells[:1000].assign(f1=None).to_parquet(tmp_path / "a.parquet", **options)
+    cells[1000:].to_parquet(tmp_path / "b.parquet", **options)
+    with pytest.warns(MCDCWarning, match="id-like"):
+        on_dask, alone = fit(MCDC(), tmp_path).describe(), MCDC().fit(cells).describe()
+    assert on_dask["columns"] == alone["columns"]
+    assert on_dask["shares"] == alone["shares"]
+
+
 def test_a_folder_keeps_the_columns_that_its_first_file_lacks(frame, tmp_path):
     frame[:100].drop(columns=["f0", "f1"]).to_parquet(tmp_path / "a.parquet", index=False)
     frame[100:2000].to_parquet(tmp_path / "b.parquet", index=False)

@@ -27,18 +27,41 @@ Model = TypeVar("Model", bound=MGCPL)
 
 
 def fit(model: Model, data: Data) -> Model:
-    """Fit an `MCDC` or `MGCPL` in place on a Dask DataFrame, or on a Parquet file or folder, and return it.
+    """Fit a model on data that need not fit in memory.
 
-    It predicts, describes and saves like any other, but its `labels_` and `levels_` have no rows: see
-    `label`. The data is read several times, so persist a frame that is costly to compute.
+    Parameters
+    ----------
+    model : MCDC or MGCPL
+        It is fitted in place, by the default method.
+    data : Dask DataFrame, or the path of a Parquet file or folder
+        It is read several times, so persist a frame that is costly to compute.
+
+    Returns
+    -------
+    MCDC or MGCPL
+        The model. It predicts, describes and saves like any other, but its `labels_` and `levels_` have no
+        rows: see `label`.
     """
     _check_model(model)
-    fit_shards(model, _open(data).shards)
+    fit_shards(model, _open(data).shards_to_learn)
     return model
 
 
 def label(model: MGCPL, data: Data, *, column: str = "cluster") -> dd.DataFrame:
-    """The data with one more column: each row's cluster under a fitted model. Nothing is computed yet."""
+    """Add each row's cluster to the data, lazily.
+
+    Parameters
+    ----------
+    model : MCDC or MGCPL
+        A fitted model, from Dask or from one machine.
+    data : Dask DataFrame, or the path of a Parquet file or folder
+    column : str
+        The name of the new column.
+
+    Returns
+    -------
+    Dask DataFrame
+    """
     _check_model(model)
     if not hasattr(model, "labels_"):
         raise InputError("The model is not fitted. Call fit(model, data) first.")
@@ -58,15 +81,30 @@ def partition(
     tolerance: float = TOLERANCE,
     column: str = "part",
 ) -> dd.DataFrame:
-    """The data with one more column: each row's part, as `stream_mcdc.partition` gives it.
+    """Add each row's part to the data, as `stream_mcdc.partition` gives it.
 
     The parts are planned at once, and the column is computed lazily. No row is moved.
+
+    Parameters
+    ----------
+    data : Dask DataFrame, or the path of a Parquet file or folder
+    n_parts : int
+    model : MCDC or MGCPL, optional
+        Gives the levels. One that is not fitted only gives its settings, such as columns to ignore.
+    tolerance : float
+        How far a part's size may lie from the mean, as a share of it.
+    column : str
+        The name of the new column.
+
+    Returns
+    -------
+    Dask DataFrame
     """
     model = checked_request(n_parts, model, tolerance)
     table = _open(data)
     meta, shards = _meta_with(table, column), table.shards()
     if not hasattr(model, "labels_"):
-        fit_shards(model, table.shards)
+        fit_shards(model, table.shards_to_learn)
     labellers = part_labellers(model, shards, n_parts, tolerance)
     pieces = shards.each(partial(_with_labels, column=column), labeller=labellers)
     divisions = None
@@ -91,7 +129,10 @@ class _Partitions(NamedTuple):
 
     frame: dd.DataFrame
 
-    def shards(self, ignore: Collection[Hashable] = ()) -> Shards:
+    def shards(self) -> Shards:
+        return self.shards_to_learn(())
+
+    def shards_to_learn(self, ignore: Collection[Hashable]) -> Shards:
         frame, names = self.frame, self.frame.columns
         frames.check_width(len(names))
         if not names.is_unique:

@@ -29,6 +29,8 @@ from stream_mcdc_connectors.files.typed.parquet import MAGIC, ArrowRows, flat, r
 
 PIECE_CELLS = 2**22  # smaller row groups of one file are read together, up to this
 _SUFFIXES = (".parquet", ".parq", ".pq", "")  # Hive writes none
+# Text that is read as codes has this mark, since a file's own dictionary declares a column categorical.
+_CODED, _MARK = pa.dictionary(pa.int32(), pa.string()), {b"stream_mcdc": b"text"}
 _HIDDEN = (".", "_")
 
 
@@ -52,10 +54,21 @@ class Folder:
         self._names = flat(self._schema.empty_table()).column_names
         self._read = partial(_read, cleaner=cleaner)
 
-    def shards(self, ignore: Collection[Hashable] = ()) -> Shards:
-        """The pieces. Columns to ignore are not even read."""
-        used = pa.schema([field for field in self._schema if field.name not in ignore], self._schema.metadata)
-        return Shards([call(partial(_load, piece, used)) for piece in self._pieces], self._names, self._read)
+    def shards(self) -> Shards:
+        """The pieces as they are, to be written out again."""
+        pieces = [call(partial(_load, piece, self._schema)) for piece in self._pieces]
+        return Shards(pieces, self._names, self._read)
+
+    def shards_to_learn(self, ignore: Collection[Hashable]) -> Shards:
+        """The pieces without the columns to ignore, and with texts as the codes that Parquet stores.
+
+        Spelling out every cell, only to number the texts again, would take most of a pass.
+        """
+        used = [field for field in self._schema if field.name not in ignore]
+        texts = [field.name for field in used if field.type in (pa.string(), pa.large_string())]
+        schema = pa.schema([pa.field(f.name, _CODED, metadata=_MARK) if f.name in texts else f for f in used])
+        pieces = [call(partial(_load_coded, piece, schema, texts)) for piece in self._pieces]
+        return Shards(pieces, self._names, self._read)
 
     def empty(self) -> pa.Table:
         """A piece without rows."""
@@ -149,13 +162,32 @@ def _load(piece: Any, schema: pa.Schema) -> pa.Table:
         return piece.to_table(schema=schema, use_threads=False)
 
 
+def _load_coded(piece: Any, schema: pa.Schema, texts: list[str]) -> pa.Table:
+    coding = ds.ParquetFileFormat(read_options=ds.ParquetReadOptions(dictionary_columns=texts))
+    with _reporting_damage(piece.path):
+        groups = [group.id for group in piece.row_groups]
+        coded = coding.make_fragment(piece.path, piece.filesystem, piece.partition_expression, groups)
+        return coded.to_table(schema=schema, use_threads=False, batch_size=PIECE_CELLS)
+
+
 def _read(
     piece: pa.Table, ignore: Container[Hashable], whole: Container[Hashable], cleaner: Cleaner
 ) -> frames.Frame:
     table = flat(piece)
     used = used_names(dict.fromkeys(table.column_names), ignore, whole)
-    frame = frames.Frame(len(table), {n: _column(table[n], n, cleaner) for n in used}, table.column_names)
-    return frames.read(frame, ignore, whole=whole)
+    texts = {field.name for field in table.schema if field.metadata == _MARK}
+    columns = {n: (_text_column if n in texts else _column)(table[n], n, cleaner) for n in used}
+    return frames.read(frames.Frame(len(table), columns, table.column_names), ignore, whole=whole)
+
+
+def _text_column(cells: pa.ChunkedArray, name: str, cleaner: Cleaner) -> frames.Column:
+    array = cells.combine_chunks()
+    if len(array.dictionary) > len(array):  # a few rows of a piece
+        return _column(cells.cast(pa.string()), name, cleaner)
+    values, index = array.dictionary.to_pylist(), array.indices
+    if index.null_count:
+        values, index = [*values, None], index.fill_null(len(values))
+    return Coded.indexed(values, [index]).with_values(cleaner.cleaned(values)).for_model(name)
 
 
 def _column(cells: pa.ChunkedArray, name: str, cleaner: Cleaner) -> frames.Column:

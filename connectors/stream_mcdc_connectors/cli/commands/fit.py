@@ -142,7 +142,7 @@ def _fit_folder(job: Job, settings: dict[str, Any], model_path: Path | None) -> 
     config, shards = Config(**settings, **job.columns.settings(folder.resolve)), folder.shards()
     with connected(job.scheduler):
         with progress("Clustering", quiet=job.quiet):
-            model = fit_pieces(config, folder.shards)
+            model = fit_pieces(config, folder.shards_to_learn)
         if model_path:
             _save(model, job, model_path)
         labeller = cluster_labeller(model.fitted, shards.names, shards.read)

@@ -82,8 +82,8 @@ def _partition_folder(job: Job, settings: dict[str, Any], n_parts: int, toleranc
     model = MCDC(**settings, **job.columns.settings(folder.resolve))
     with connected(job.scheduler):
         with progress("Partitioning", quiet=job.quiet):
-            fit_shards(model, folder.shards)
-            labellers = part_labellers(model, folder.shards(set(model.ignore or ())), n_parts, tolerance)
+            fit_shards(model, folder.shards_to_learn)
+            labellers = part_labellers(model, folder.shards(), n_parts, tolerance)
         return job.write_folder(folder, labellers)
 
 
