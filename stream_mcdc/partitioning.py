@@ -40,6 +40,10 @@ def partition(
         How far a part's size may lie from the mean, as a share of it. The whole numbers next to the mean
         are always allowed.
 
+    Returns
+    -------
+    array of shape (rows,)
+
     Examples
     --------
     >>> rows = [["a", "x", "p"], ["b", "y", "q"], ["a", "x", "p"], ["c", "z", "r"]] * 20

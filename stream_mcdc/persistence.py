@@ -23,7 +23,21 @@ _MALFORMED = (
 
 
 def load(path: str | os.PathLike[str]) -> "MCDC | StreamMCDC":
-    """Open a model that `save` wrote. A truncated, corrupt, foreign or newer file raises ModelFileError."""
+    """Open a model that `save` or a command wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    MCDC or StreamMCDC
+
+    Raises
+    ------
+    ModelFileError
+        If the file is truncated, corrupt, no model, or from a later release.
+    """
     return load_with_extra(path)[0]
 
 

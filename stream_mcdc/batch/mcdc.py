@@ -76,9 +76,19 @@ class MGCPL(TransformerMixin, CategoricalEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Learn from an array, a data frame, a list of dicts or a sparse matrix.
+        """Learn the clusters and their levels.
 
-        A weight counts as that many repeats, unless `survey_weights` is true.
+        Parameters
+        ----------
+        X : data frame, array, list of dicts or sparse matrix
+            Nested dicts are flattened. Each column's kind is found, unless a setting gives it.
+        y : ignored
+        sample_weight : array of shape (rows,), optional
+            A row counts as that many repeats, unless `survey_weights` is true.
+
+        Returns
+        -------
+        self
         """
         levels_only = not hasattr(self, "n_clusters")
         return self._adopt(BatchModel.fit(X, Config.of(self), sample_weight, levels_only=levels_only))
@@ -99,36 +109,112 @@ class MGCPL(TransformerMixin, CategoricalEstimator):
         return self._model.fitted
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
-        """Fit, and give `levels_`."""
+        """Fit, and give each row's label at every level.
+
+        Parameters
+        ----------
+        X : data frame, array, list of dicts or sparse matrix
+        y : ignored
+        sample_weight : array of shape (rows,), optional
+            A row counts as that many repeats.
+
+        Returns
+        -------
+        array of shape (rows, levels)
+            A copy of `levels_`.
+        """
         return self.fit(X, y, sample_weight).levels_.copy()
 
     def transform(self, X: Any) -> np.ndarray:
-        """Each row's label at every level, fine to coarse."""
+        """Label rows at every level.
+
+        Parameters
+        ----------
+        X : data frame, array, list of dicts or sparse matrix
+            Columns are matched by name, and those of an array by place.
+
+        Returns
+        -------
+        array of shape (rows, levels)
+            The finest level comes first.
+        """
         codes = self._encode(X)
         return self._fitted.transform(codes, self.n_jobs)
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's cluster. Values and columns that the fit did not see are ignored."""
+        """Label rows with their most probable cluster.
+
+        Parameters
+        ----------
+        X : data frame, array, list of dicts or sparse matrix
+            Columns are matched by name, and those of an array by place. Values and columns that the fit
+            did not see are ignored.
+
+        Returns
+        -------
+        array of shape (rows,)
+        """
         codes = self._encode(X)
         return self._fitted.predict(codes, self.n_jobs)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Each row's membership of each cluster, summing to 1.
+        """Give each row's probability of each cluster.
 
-        With the default method these are the mixture's posteriors. Otherwise they only rank the clusters.
+        Parameters
+        ----------
+        X : data frame, array, list of dicts or sparse matrix
+            Columns are matched by name, and those of an array by place.
+
+        Returns
+        -------
+        array of shape (rows, n_clusters_)
+            Each row sums to 1. With the default method these are the mixture's posteriors. With the paper's
+            method or an aggregator they only rank the clusters.
         """
         return batch_model(self).predict_proba(X)
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """Each row's log likelihood under the clusters' mixture. Missing and unknown values add nothing."""
+        """Give each row's log likelihood under the clusters' mixture.
+
+        Parameters
+        ----------
+        X : data frame, array, list of dicts or sparse matrix
+            Columns are matched by name, and those of an array by place.
+
+        Returns
+        -------
+        array of shape (rows,)
+            Missing and unknown values add nothing.
+        """
         return batch_model(self).score_samples(X)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean of `score_samples`. Higher is better, so `GridSearchCV` can choose `n_clusters` by it."""
+        """Give the mean log likelihood of the rows.
+
+        Parameters
+        ----------
+        X : data frame, array, list of dicts or sparse matrix
+        y : ignored
+
+        Returns
+        -------
+        float
+            Higher is better, so `GridSearchCV` can choose `n_clusters` by it.
+        """
         return float(self._scores(X).mean())
 
     def bic(self, X: Any) -> float:
-        """The Bayesian information criterion of the clusters on these rows. Lower is better."""
+        """Give the Bayesian information criterion of the clusters on these rows.
+
+        Parameters
+        ----------
+        X : data frame, array, list of dicts or sparse matrix
+
+        Returns
+        -------
+        float
+            Lower is better.
+        """
         scores = self._scores(X)
         return float(self._fitted.n_parameters * np.log(len(scores)) - 2 * scores.sum())
 
@@ -139,10 +225,24 @@ class MGCPL(TransformerMixin, CategoricalEstimator):
         return scores
 
     def describe(self, level: int | None = None) -> Description:
-        """Each cluster's size, typical values, what sets it apart, its parent and representative rows.
+        """Summarise the clusters, what each column was taken for, and how well each level fits and repeats.
 
-        It also says what each column was taken for, and how stable each level is. By default the clusters
-        are those of `labels_`; `level` picks a column of `levels_`.
+        Parameters
+        ----------
+        level : int, optional
+            A column of `levels_`. By default the clusters are those of `labels_`.
+
+        Returns
+        -------
+        dict
+            It prints as a summary. Under "clusters" are each one's name, size, parent, typical and
+            distinctive values, and representative rows.
+
+        Examples
+        --------
+        >>> rows = [{"plan": "pro", "pay": "card"}] * 30 + [{"plan": "free", "pay": "none"}] * 20
+        >>> [cluster["share"] for cluster in MCDC().fit(rows).describe()["clusters"]]
+        [0.6, 0.4]
         """
         return batch_model(self).describe(level)
 
@@ -176,6 +276,17 @@ class MGCPL(TransformerMixin, CategoricalEstimator):
         return batch_model(self).profile(X, sample_weight, level)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the columns that `transform` gives.
+
+        Parameters
+        ----------
+        input_features : ignored
+
+        Returns
+        -------
+        array of str
+            "level_0", "level_1" and so on.
+        """
         check_is_fitted(self, "labels_")
         return np.array([f"level_{j}" for j in range(len(self.level_sizes_))], object)
 
@@ -286,7 +397,13 @@ class MCDC(ClusterMixin, MGCPL):
         self.aggregator = aggregator
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the model to one file, atomically, with the settings of its fit. `load` opens it."""
+        """Write the model and its settings to one file, which `stream_mcdc.load` opens.
+
+        Parameters
+        ----------
+        path : str or Path
+            An existing file is replaced only when the new one is complete.
+        """
         modelfile.save(path, self._state())
 
     def _state(self) -> dict[str, Any]:

@@ -51,6 +51,19 @@ class CAME(ClusterMixin, TransformerMixin, CategoricalEstimator):
         self.weighting = weighting
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Cluster the rows by their level labels.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (rows, levels)
+        y : ignored
+        sample_weight : array of shape (rows,), optional
+            A row counts as that many repeats.
+
+        Returns
+        -------
+        self
+        """
         check_whole("n_clusters", self.n_clusters, optional=True)
         check_choice("weighting", self.weighting, _RULES)
         data = read_training(X, sample_weight, LEVEL_LABELS)
@@ -77,19 +90,55 @@ class CAME(ClusterMixin, TransformerMixin, CategoricalEstimator):
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """Each row's weighted Hamming distance to each mode, from 0 to 1."""
+        """Give each row's weighted Hamming distance to each mode.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (rows, levels)
+
+        Returns
+        -------
+        array of shape (rows, n_clusters_)
+            From 0 to 1.
+        """
         codes = self._encode(X)
         return self._modes.distances(codes) / self._modes.theta.sum()
 
     def predict(self, X: Any) -> np.ndarray:
+        """Label rows with their nearest mode.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (rows, levels)
+
+        Returns
+        -------
+        array of shape (rows,)
+        """
         codes = self._encode(X)
         return self._modes.distances(codes).argmin(axis=1).astype(np.int32)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Each row's agreement with each mode, scaled to sum to 1. It ranks; it is not calibrated."""
+        """Give each row's agreement with each mode.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (rows, levels)
+
+        Returns
+        -------
+        array of shape (rows, n_clusters_)
+            Each row sums to 1. It ranks the clusters, and is not calibrated.
+        """
         return modes.shares_of(1 - self.transform(X))
 
     def describe(self) -> Description:
-        """Each cluster's size, and the level labels that are typical of it and set it apart."""
+        """Summarise each cluster: its size, and the level labels that are typical of it and set it apart.
+
+        Returns
+        -------
+        dict
+            As from `MCDC.describe`.
+        """
         check_is_fitted(self, "labels_")
         return copy.deepcopy(self._description)

@@ -73,7 +73,17 @@ class FKMAWCW(ModeClusterer):
         self.random_state = random_state
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Each row's fuzzy membership of each cluster."""
+        """Give each row's fuzzy membership of each cluster.
+
+        Parameters
+        ----------
+        X : data frame, array or list of dicts
+
+        Returns
+        -------
+        array of shape (rows, n_clusters_)
+            Each row sums to 1.
+        """
         codes = self._encode(X)
         return _memberships(self._distances(codes))
 

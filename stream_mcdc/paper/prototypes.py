@@ -61,7 +61,19 @@ class ModeClusterer(ClusterMixin, CategoricalEstimator, ABC):
         """The method, as a function of the modes that it starts from."""
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Learn from an array, a data frame or a list of dicts. A weight counts as that many repeats."""
+        """Learn the modes of the clusters.
+
+        Parameters
+        ----------
+        X : data frame, array or list of dicts
+        y : ignored
+        sample_weight : array of shape (rows,), optional
+            A row counts as that many repeats.
+
+        Returns
+        -------
+        self
+        """
         check_whole("n_clusters", self.n_clusters)
         check_whole("n_init", self.n_init)
         rng = generator(self.random_state)
@@ -83,7 +95,17 @@ class ModeClusterer(ClusterMixin, CategoricalEstimator, ABC):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's nearest cluster. Values and columns that the fit did not see are ignored."""
+        """Label rows with their nearest cluster.
+
+        Parameters
+        ----------
+        X : data frame, array or list of dicts
+            Values and columns that the fit did not see are ignored.
+
+        Returns
+        -------
+        array of shape (rows,)
+        """
         codes = self._encode(X)
         return self._distances(codes).argmin(axis=1).astype(np.int32)
 
