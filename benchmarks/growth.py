@@ -1,4 +1,4 @@
-"""How cost grows: time against n, d and k, peak memory, and start-up.
+"""How cost grows: time against rows, columns, values and clusters, peak memory, and start-up.
 
 python -m benchmarks.growth [time] [memory] [start]
 """
@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import timeit
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -19,6 +20,13 @@ import numpy as np
 
 from benchmarks.data import planted
 from stream_mcdc import MCDC
+
+NOISE = 0.3
+USUAL = {"Rows": 20_000, "Columns": 10, "Values": 20, "Clusters": 4}
+GROWN = [
+    ("Rows", 20_000, 200_000), ("Rows", 200_000, 2_000_000), ("Columns", 10, 100), ("Columns", 100, 1000),
+    ("Values", 20, 400), ("Values", 50, 1000), ("Clusters", 4, 40),
+]  # fmt: skip
 
 
 def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -32,16 +40,24 @@ def resident(field: str) -> float:
     return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
 
 
+def fit_seconds(shape: dict[str, int], is_k_given: bool) -> float:
+    """The median CPU time of one thread, over three planted tables."""
+    n, d, m, k = shape.values()
+    model, times = MCDC(k if is_k_given else None, categorical=range(d), n_jobs=1), []
+    for seed in range(3):
+        X = planted(n, [1] * k, d, NOISE, seed, m)[0]
+        times.append(min(timeit.repeat(partial(model.fit, X), timer=time.process_time, number=1, repeat=2)))
+    return float(np.median(times))
+
+
 def time_against_size() -> None:
-    print("| Grown | From | Time at 3 times as many | At 10 times |\n|---|--:|--:|--:|")
-    for name, usual in [("Rows", 200_000), ("Features", 100), ("Clusters", 3)]:
-        times = []
-        for size in (usual, 3 * usual, 10 * usual):
-            shapes = {"Rows": (size, 10, 3), "Features": (20_000, size, 3), "Clusters": (200_000, 20, size)}
-            n, d, k = shapes[name]
-            fit = partial(MCDC(k).fit, planted(n, [1] * k, d)[0])
-            times.append(min(timeit.repeat(fit, number=1, repeat=4)))
-        print(f"| {name} | {usual:,} | {times[1] / times[0]:.1f}x | {times[2] / times[0]:.1f}x |", flush=True)
+    print("| Grown | From | To | Time, k given | Time, no k |\n|---|--:|--:|--:|--:|")
+    for name, small, large in GROWN:
+        ratios = [
+            fit_seconds(USUAL | {name: large}, given) / fit_seconds(USUAL | {name: small}, given)
+            for given in (True, False)
+        ]
+        print(f"| {name} | {small:,} | {large:,} | {ratios[0]:.1f}x | {ratios[1]:.1f}x |", flush=True)
 
 
 def peak_over_input(path: Path) -> float:

@@ -1,25 +1,28 @@
 """Batch quality: ARI on public tables beside the peers, and the number found on planted ones.
 
-python -m benchmarks.quality [held-out] [mixed] [labelled] [planted] [noise]
+python -m benchmarks.quality [held-out] [developed-on] [surveys] [planted] [noise]
 """
 
 import importlib.metadata
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from itertools import combinations, product
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, combinations, product
 
 import numpy as np
 import pandas as pd
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
-from benchmarks.data import PLANTED, data_folder, planted
+from benchmarks.data import PLANTED, data_folder, planted, survey
 from stream_mcdc import MCDC
 
 SEEDS, SAMPLES = 3, 6
 MOST_ROWS = 4000
 PLANTED_DRAWS = 20
+SURVEY_SEEDS = range(1000, 1120)  # the tests draw others
+PEERS = ("KMeans", "StepMix", "kmodes")
+TIE = 0.01  # of ARI
 # KEEL's tables that the defaults were developed on
 SEEN = ["australian", "breast", "contraceptive", "crx", "heart", "housevotes", "iris", "mushroom"]
 SEEN += ["optdigits", "penbased", "segment", "spambase", "splice", "vehicle"]
@@ -105,17 +108,53 @@ def repeatability(X: pd.DataFrame) -> float:
     return float(np.mean([adjusted_rand_score(*pair) for pair in combinations(labels, 2)]))
 
 
-def row(name: str, scores: np.ndarray) -> None:
-    print(f"| {name} | " + " | ".join(f"{score:.3f}" for score in scores) + " |", flush=True)
+def kind_of(X: pd.DataFrame) -> str:
+    """By the share of its columns that are measurements: numbers with more than ten different values."""
+    share = (X.select_dtypes("number").nunique() > 10).sum() / X.shape[1]
+    return "categorical" if share == 0 else "numeric" if share > 0.5 else "mixed"
 
 
-def compare(tables: Iterator[Table]) -> None:
-    print("\n| Table | " + " | ".join(METHODS) + " | Repeatability |\n|---|" + "--:|" * (len(METHODS) + 1))
-    lines = []
+def row(*cells: object) -> None:
+    print("| " + " | ".join(f"{c:.3f}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+
+
+def header(*names: str, n_left: int = 1) -> None:
+    print()
+    row(*names)
+    print("|" + "---|" * n_left + "--:|" * (len(names) - n_left))
+
+
+def record(ours: np.ndarray, theirs: np.ndarray) -> str:
+    """Wins, losses and ties."""
+    wins, losses = int((ours > theirs + TIE).sum()), int((ours < theirs - TIE).sum())
+    return f"{wins}/{losses}/{len(ours) - wins - losses}"
+
+
+def compare(tables: Iterable[Table]) -> None:
+    """Each table's scores, and then their means and MCDC's record for each kind of table."""
+    names, lines, kinds = [*METHODS, "Repeatability"], [], []
+    header("Table", "Kind", *names, n_left=2)
     for name, X, y in tables:
         lines.append([*(mean_ari(method, X, y) for method in METHODS), repeatability(X)])
-        row(name, lines[-1])
-    row("**mean**", np.mean(lines, axis=0))
+        kinds.append(kind_of(X))
+        row(name, kinds[-1], *lines[-1])
+    scores = pd.DataFrame(lines, columns=names)
+    header("Kind", "Tables", *names, *(f"Against {peer}" for peer in PEERS))
+    for kind, own in [*scores.groupby(np.array(kinds)), ("all", scores)]:
+        row(kind, len(own), *own.mean(), *(record(own["MCDC"], own[peer]) for peer in PEERS))
+
+
+def surveys() -> None:
+    """Small surveys whose items are independent within classes, where latent class analysis is right."""
+    behind: dict[str, list[float]] = {"StepMix": [], "MCDC": [], "MCDC, no k": []}
+    for seed in SURVEY_SEEDS:
+        answers, groups, best = survey(seed)
+        X, possible = "v" + pd.DataFrame(answers).astype(str), adjusted_rand_score(groups, best)
+        for method, gaps in behind.items():
+            gaps.append(possible - adjusted_rand_score(groups, METHODS[method](X, groups.max() + 1, 0)))
+    header("Method", "Surveys over 0.05 of ARI behind the true model", "Mean ARI behind it")
+    for method, gaps in behind.items():
+        row(method, f"{np.greater(gaps, 0.05).sum()} of {len(gaps)}", np.mean(gaps))
 
 
 def planted_tables() -> None:
@@ -148,8 +187,8 @@ def noise_tables() -> None:
 
 PARTS: dict[str, Callable[[], None]] = {
     "held-out": lambda: compare(held_out_tables()),
-    "mixed": lambda: compare(folder_tables("mixed")),
-    "labelled": lambda: compare(folder_tables("labelled")),
+    "developed-on": lambda: compare(chain(folder_tables("labelled"), folder_tables("mixed"))),
+    "surveys": surveys,
     "planted": planted_tables,
     "noise": noise_tables,
 }
