@@ -21,7 +21,8 @@ class Scorer(NamedTuple):
         """From arrays [code, cluster] whose row 0 holds each cluster's bias."""
         starts = [0, *accumulate(each.shape[1] for each in scores)]
         table = np.zeros((len(scores[0]) + 1, lanes.padded_size(starts[-1])), np.float32)
-        table[:-1, : starts[-1]] = scores[0] if len(scores) == 1 else np.hstack(scores)
+        for start, each in zip(starts, scores, strict=False):
+            table[:-1, start : start + each.shape[1]] = each
         table[-1], table[0] = table[0], 0
         return cls(table, np.array(starts))
 
