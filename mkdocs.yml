@@ -58,8 +58,7 @@ nav:
       - Command line: command-line.md
       - Kafka: kafka.md
       - Compute nodes: nodes.md
-      - Scaling: scaling.md
-      - Dask: dask.md
+      - Scaling and Dask: scaling.md
       - From kmodes, StepMix or DBSTREAM: coming-from.md
       - Upgrading: upgrading.md
   - Background:

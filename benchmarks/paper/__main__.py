@@ -1,4 +1,4 @@
-"""Rerun the paper's experiments: print their tables, draw their plots, and refresh both in docs/paper.md."""
+"""Rerun the paper's experiments: print their tables, draw their plots, and refresh both in results/."""
 
 import argparse
 import warnings
@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--runs", type=int, default=5, help="seeds, and shuffles, for each figure")
     parser.add_argument("--scale", type=float, default=1.0, help="shrinks the generated tables")
     parser.add_argument(
-        "--output", type=Path, default=Path(__file__).parents[2] / "docs", help="the page's folder"
+        "--output", type=Path, default=Path(__file__).parent / "results", help="the page's folder"
     )
     asked = parser.parse_args(arguments)
     if asked.runs < 1 or asked.scale < timing.MIN_SCALE:
@@ -34,8 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             blocks = EXPERIMENTS[name](asked)
         for title, block in blocks.items():
             print(f"## {title}\n\n{block}\n", flush=True)
-        if (asked.output / "paper.md").exists():
-            page.refresh(asked.output / "paper.md", blocks)
+        if (asked.output / "README.md").exists():
+            page.refresh(asked.output / "README.md", blocks)
 
 
 if __name__ == "__main__":

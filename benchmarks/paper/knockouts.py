@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks.data import PLANTED, planted, read_labelled
 from benchmarks.paper.page import markdown
 from stream_mcdc import MCDC
-from stream_mcdc.batch import fitting, guarded
+from stream_mcdc.batch import fitting, guarded, latent_classes
 from stream_mcdc.core import discovery
 from stream_mcdc.core.competition import Contest
 from stream_mcdc.core.mixture import harden, refine
@@ -59,7 +59,7 @@ KNOCKOUTS: dict[str, list[tuple[Any, str, Any]]] = {
     "nothing": [],
     "competition": [(guarded, "compete", _plain_pass), (discovery, "compete", _plain_pass)],
     "the evidence test": [(guarded, "compete", _unguarded), (guarded, "settle", _only_refined)],
-    "EM": [(guarded, "refine", _unchanged), (discovery, "refine", _unchanged)],
+    "EM": [(module, "refine", _unchanged) for module in (guarded, discovery, latent_classes)],
     "the search among misfits": [
         (guarded, "newcomers", _no_newcomers),
         (fitting, "newcomers", _no_newcomers),

@@ -1,4 +1,4 @@
-"""Markdown tables, and their places in the manual's page."""
+"""Markdown tables, and their places in the page of results."""
 
 import re
 from collections.abc import Iterable, Mapping

@@ -11,7 +11,7 @@ from benchmarks.data import planted
 from benchmarks.paper import knockouts, methods, published, quality
 from benchmarks.paper.__main__ import main
 
-PAGE = Path(__file__).parents[2] / "docs" / "paper.md"
+PAGE = Path(__file__).parents[2] / "benchmarks" / "paper" / "results" / "README.md"
 BLOCKS = re.compile(r"<!-- (\w+) -->\n(.*?)<!-- end -->", re.DOTALL)
 
 
