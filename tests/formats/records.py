@@ -19,3 +19,14 @@ RICH = [
     }
     for i, each in enumerate(RECORDS)
 ]
+# With what format 3 added: a text, nested fields, an id that only one kind has, and a false order.
+_MESSAGES = ("Job {} started on node n{}", "Disk sd{} is {}% full", "Connection from 10.0.{}.{} was refused")
+EVENTS = [
+    {
+        **each,
+        "message": _MESSAGES[i % 3].format(i % 97, i),
+        "source": {"zone": f"z{i % 2}", **({"trace": f"t{i}"} if i % 3 == 0 else {})},
+        "grade": 1 + i % 3 + 3 * (i // 3 % 3),
+    }
+    for i, each in enumerate(RECORDS)
+]

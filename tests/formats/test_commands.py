@@ -12,6 +12,7 @@ from stream_mcdc_connectors.cli.main import run
 
 HERE = Path(__file__).parent
 TEXT = "gpu:disk:net\n" + "a100:nvme:ib\nnone:hdd:?\n" * 30
+SURVEY = "q1,q2,heard\n" + 'yes,yes,"Web, or app;TV"\nyes,refused,"Web, or app;TV"\nno,no,Radio;Post\n' * 20
 JOBS = pa.table(
     {
         "took": pa.array(
@@ -29,6 +30,15 @@ def test_format_1_still_knows_the_dates_and_durations_of_parquet(tmp_path, capsy
         pq.write_table(JOBS.select([column]), tmp_path / "jobs.parquet")
         assert run(["predict", str(HERE / "commands-1.mcdc"), str(tmp_path / "jobs.parquet")]) == 0
         assert [line[-1] for line in capsys.readouterr().out.splitlines()[1:]] == ["1", "0"] * 100
+
+
+def test_format_3_reads_a_survey_with_its_flags_and_its_options_with_commas(tmp_path, capsys):
+    """`fit` made the file from SURVEY with `--na refused --sets heard --ordinal 'q*=no,maybe,yes'`."""
+    (tmp_path / "survey.csv").write_text(SURVEY + 'refused,refused,"Web, or app"\nrefused,refused,Radio\n')
+    assert run(["predict", str(HERE / "commands-3.mcdc"), str(tmp_path / "survey.csv")]) == 0
+    printed = capsys.readouterr()
+    assert "--na refused" in printed.err
+    assert [line[-1] for line in printed.out.splitlines()[1:]] == ["0", "0", "1"] * 20 + ["0", "1"]
 
 
 def test_format_2_keeps_its_reading_flags_and_its_place_in_a_file(tmp_path, capsys):

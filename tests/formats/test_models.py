@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from stream_mcdc import load
-from tests.formats.records import RECORDS, RICH
+from tests.formats.records import EVENTS, RECORDS, RICH
 
 HERE = Path(__file__).parent
 N_LEARNED = 300
@@ -59,6 +59,14 @@ def test_a_stream_model_goes_on():
     assert sum(cluster["size"] for cluster in model.describe()["clusters"]) == pytest.approx(model.n_seen)
     assert model.n_seen == N_LEARNED + len(RECORDS)
     assert np.array_equal(model.predict_many(RECORDS), before)
+
+
+def test_a_batch_model_of_nested_events_with_text_answers_as_when_it_was_saved():
+    model, saved = load(HERE / "batch-3.mcdc"), json.loads((HERE / "batch-3.json").read_text())
+    assert model.predict(EVENTS).tolist() == saved["labels"]
+    assert model.predict([{"message": each["message"]} for each in EVENTS]).tolist() == saved["labels"]
+    assert model.score(EVENTS) == pytest.approx(saved["score"])
+    assert holds(model.describe(), saved["description"])
 
 
 def test_a_batch_model_with_every_kind_of_column_answers_as_when_it_was_saved():
