@@ -69,6 +69,17 @@ def test_many_groups_with_many_values_are_no_entities(noise):
     assert not read_training(rows, None, AUTOMATIC).book.left_out
 
 
+@pytest.mark.parametrize("n_ids", [2, 3, 12])
+def test_ids_that_are_present_together_count_as_two_columns(n_ids):
+    rng = random.Random(0)
+    rows, _ = noisy_groups(rng, n=900, noise=0.2)
+    for row in rows[::3]:
+        row.update({f"id{j}": f"x{rng.getrandbits(40):x}" for j in range(n_ids)})
+    columns = MCDC(8).fit(rows).describe()["columns"]
+    weights = [each["weight"] for each in columns if each["kind"] == "presence"]
+    assert len(weights) == n_ids and sum(weights) == pytest.approx(2)
+
+
 def test_the_users_in_a_list_of_dicts_are_left_out():
     rng = random.Random(0)
     users = [int(rng.paretovariate(0.25)) for _ in range(1000)]

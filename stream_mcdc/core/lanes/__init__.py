@@ -8,9 +8,9 @@ to a multiple of `LANES` clusters, and kernels call these on C-ordered tables of
     lanes.zeros(table)                        zeros of the table's type
     lanes.add, lanes.multiply, lanes.divide   element by element
 
-They come from `vector` if that works with the installed numba, and else from the slower
-`plain`. The choice is made when a kernel is compiled, so write `lanes.load` and do not import `load`:
-a process that finds its kernels in the cache then never pays for the trial.
+They come from `vector` if that works with the installed numba, and else from `plain`, which is many times
+slower. The choice is made when a kernel is compiled, so write `lanes.load` and do not import `load`: a
+process that finds its kernels in the cache then never pays for the trial.
 """
 
 import importlib
