@@ -1,6 +1,6 @@
 import os
 import zlib
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
@@ -58,3 +58,18 @@ def test_a_logs_last_line_comes_out_while_the_pipe_stays_open(tmp_path):
             pipe.write(f"2024-03-01 10:00:00 INFO {message}\n".encode())
             assert reader.submit(next, batches).result(PATIENCE) == [message]
     batches.close()
+
+
+def test_a_lone_message_without_a_time_is_not_taken_for_a_header(tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+
+    def first_messages():
+        with open_table(path) as table:
+            return next(iter(table)).columns["message"]
+
+    with ThreadPoolExecutor(1) as reader, path.open("r+b", buffering=0) as pipe:
+        pipe.write(b"disk 1 is up\n")
+        answer = reader.submit(first_messages)
+        assert not wait([answer], 0.5).done
+        pipe.write(b"disk 2 is down\n")
+        assert answer.result(PATIENCE) == ["disk 1 is up", "disk 2 is down"]

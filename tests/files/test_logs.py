@@ -69,6 +69,7 @@ def test_a_stack_trace_stays_with_its_line_wherever_a_block_ends(trace, tmp_path
     assert rows.lines[1] == trace.count("\n") + 3
 
 
+@pytest.mark.filterwarnings("ignore:.*skipping the title")
 @pytest.mark.parametrize(
     ("name", "text", "expected"),
     [
@@ -77,6 +78,11 @@ def test_a_stack_trace_stays_with_its_line_wherever_a_block_ends(trace, tmp_path
         ("a.txt", "2024-03-01 10:00:07,250 up, a\n2024-03-01 10:00:08,250 up, b\n", "log"),
         ("a", "[INFO] up\n[WARN] down\n", "log"),
         ("a", "[2024-03-01 10:00:07] up\n", "log"),
+        ("a.txt", "disk 3 is full\nno reply in 5 ms, retrying\nuser ann has left\n", "log"),
+        ("a", "Time to reply in ms\n12\n13\n", "csv"),
+        ("a", "What did you like?\nthe price is fair\nit came in 2 days\n", "csv"),
+        ("a", "Sales of week 3\nitem;sold\nbox of 6 eggs;3\nbag of 2 kg;4\n", "csv"),
+        ("a", "message\ndisk 3 is full\ndisk 4 is full\n", "csv"),
         ("a.log", '{"a": 1}\n', "jsonl"),
         ("a.log", "time,what\n2024-03-01 10:00:07,up\n", "csv"),
         ("a", "time,what\n2024-03-01 10:00:07 UTC,up\n", "csv"),

@@ -156,7 +156,7 @@ class Table:
                 is_open = (
                     self.format == "csv" and not (format or delimiter or by_suffix) and header_line is None
                 )
-                if is_open and logs.is_log(text.sample(bool), _LOG_NAME.search(str(self.path)) is not None):
+                if is_open and logs.is_log(text, _LOG_NAME.search(str(self.path)) is not None):
                     self.format = "log"
                 if self.format == "log":
                     self._reader = logs.LogReader(text, cleaner)

@@ -104,7 +104,9 @@ class GridReader(ABC):
             return cells + [""] * (width - len(cells))
         remedy = "--bad-rows skip or --bad-rows pad" if len(cells) < width else "--bad-rows skip"
         if not self._has_rows:
-            remedy += "; if the layout was misread, pass --header-line or --delimiter"
+            remedy += (
+                "; if the layout was misread, pass --header-line or --delimiter, or for a log --format log"
+            )
         self._problems.reject(cause, line, remedy)
         return None
 

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 
+from stream_mcdc.encoding.wording import has_sentences, have_variable_parts
 from stream_mcdc_connectors.files.batch import Batch
 from stream_mcdc_connectors.files.cells import Cleaner
 from stream_mcdc_connectors.files.grids.layout import DELIMITERS
@@ -24,8 +25,15 @@ _GO_CALL = re.compile(r"(?:created by \S+.*|[\w./*()\[\]-]+\(.*\))$")
 _as_json = json.JSONEncoder(ensure_ascii=False).encode
 
 
-def is_log(lines: list[str], named_log: bool) -> bool:
-    """Whether the first lines of a text are a log, and not a table. `named_log` is for a name in .log."""
+def is_log(text: Text, named_log: bool) -> bool:
+    """Whether a text is a log, and not a table. `named_log` is for a name in .log.
+
+    On a live pipe, a first line that may be a header waits for the next.
+    """
+    return _is_log(text.sample(lambda lines: len(lines) > 1 or _is_log(lines, False)), named_log)
+
+
+def _is_log(lines: list[str], named_log: bool) -> bool:
     lines = [line for line in lines[:_SAMPLED_LINES] if line.strip() and not line[0].isspace()]
     if not lines:
         return named_log
@@ -35,7 +43,20 @@ def is_log(lines: list[str], named_log: bool) -> bool:
         return not is_table or bool(_CLOCK.search(lines[0])) or _is_stamped(lines[0])
     if (first := parse_line(lines[0]))[TIME] and LEVEL in first:
         return True
-    return _is_stamped(lines[0]) and 3 * sum(map(_is_stamped, lines)) >= len(lines)
+    return (_is_stamped(lines[0]) and 3 * sum(map(_is_stamped, lines)) >= len(lines)) or _are_messages(lines)
+
+
+def _are_messages(lines: list[str]) -> bool:
+    """Whether they are sentences from the first on, most with a number or the like, and have no delimiter.
+
+    Below a title or a question that heads one column come names, numbers or prose.
+    """
+    return (
+        len(lines) > 1
+        and all(2 * sum(each in line for line in lines) < len(lines) for each in DELIMITERS)
+        and all(has_sentences(part, any_case=False) for part in (lines[:1], lines[1:]))
+        and have_variable_parts(lines)
+    )
 
 
 def _is_stamped(line: str) -> bool:
