@@ -15,6 +15,7 @@ import numpy as np
 from stream_mcdc.core.tables import MASS, MISSING
 from stream_mcdc.encoding import text
 from stream_mcdc.encoding.codebook import Codebook, Feature
+from stream_mcdc.encoding.nesting import SEPARATOR
 from stream_mcdc.encoding.quantities import as_text
 from stream_mcdc.encoding.schema import Kind
 
@@ -152,10 +153,13 @@ class _Name:
             return False
         self._named.add(key)
         if feature.type.kind is Kind.TEXT:
-            shown = printable(wording_around(self._book, self._table, trait.codes[0]))
+            wording = wording_around(self._book, self._table, trait.codes[0])
+            if printable(wording, _LONGEST_TEMPLATE) in self.parts:
+                return False
+            shown = printable(wording)
         else:
             shown = _values_text(self._book, feature, trait)
-        self.parts.append(f"{printable(name)}: {shown}{suffix}")
+        self.parts.append(f"{_field_text(name)}: {shown}{suffix}")
         return True
 
 
@@ -272,6 +276,13 @@ def _commonest(book: Codebook, table: np.ndarray) -> list[Trait]:
     shares = np.minimum(table[1:] / max(table[MASS], 1e-300), 1)
     best = np.argsort(-shares, kind="stable")[:_MOST_CANDIDATES].tolist()
     return [Trait(int(book.feature_of[j + 1]), (j + 1,), shares[j], 0.0) for j in best if shares[j] >= 0.005]
+
+
+def _field_text(name: Hashable) -> str:
+    """A long path to a nested field keeps its end, which tells it from its neighbours."""
+    if isinstance(name, str) and len(name) > _LONGEST_VALUE and SEPARATOR in name and " " not in name:
+        name = "..." + name[3 - _LONGEST_VALUE :].lstrip(SEPARATOR)
+    return printable(name)
 
 
 def _values_text(book: Codebook, feature: Feature, trait: Trait) -> str:

@@ -143,3 +143,19 @@ def test_a_description_shows_wording_and_never_tokens():
         assert [(each["value"], each["share"]) for each in cluster["distinctive"]] == [
             (cluster["name"], pytest.approx(cluster["purity"]["m"]))
         ]
+
+
+def test_long_paths_keep_the_ends_that_tell_them_apart():
+    owner = "payload.pull_request.base.repository.owner"
+    table = {f"{owner}.type": ["user", "team"] * 20, f"{owner}.plan": ["free", "paid"] * 20}
+    assert re.fullmatch(
+        r"\.\.\.\S+owner.type: user, \.\.\.\S+owner.plan: free", names_of(table, [0, 1] * 20)[0]
+    )
+
+
+def test_a_template_is_not_said_twice():
+    texts = ["disk 3 is full"] * 40 + ["disk 3 is full"] * 11 + ["no reply came"] * 9
+    assert [name.count("is full") for name in names_of({"m": texts}, [0] * 40 + [1] * 20, text=["m"])] == [
+        1,
+        1,
+    ]
