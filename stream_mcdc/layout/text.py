@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -34,23 +35,29 @@ def percent(share: float) -> str:
     return f"{share:.1%}" if 0 < share < 0.0995 or 0.995 <= share < 0.9995 else f"{share:.0%}"
 
 
-def seen(cluster: Mapping[str, Any], description: Mapping[str, Any]) -> str:
-    """When a stream's cluster was first and last seen, or nothing if that is not known.
+def moments(cluster: Mapping[str, Any]) -> tuple[str, str] | None:
+    """When a stream's cluster was first and last seen: as times if it has them, and else as records.
 
-    >>> seen({"first_seen": 3, "last_seen": 1200}, {})
+    >>> moments({"first_seen": 3, "last_seen": 9, "first_time": 0.0, "last_time": 3661.9})
+    ('1970-01-01 00:00:00 UTC', '1970-01-01 01:01:01 UTC')
+    """
+    if "first_seen" not in cluster:
+        return None
+    if cluster["first_time"] is not None and cluster["last_time"] is not None:
+        with suppress(OverflowError):  # a time that no calendar has
+            return _in_utc(cluster["first_time"]), _in_utc(cluster["last_time"])
+    return f"record {cluster['first_seen']:,}", f"record {cluster['last_seen']:,}"
+
+
+def _in_utc(seconds: float) -> str:
+    return f"{datetime(1970, 1, 1) + timedelta(seconds=seconds // 1)} UTC"
+
+
+def seen(cluster: Mapping[str, Any]) -> str:
+    """The same as a sentence, which is empty for a cluster of a table.
+
+    >>> seen({"first_seen": 3, "last_seen": 1200, "first_time": None, "last_time": None})
     'First seen at record 3, last seen at record 1,200.'
     """
-    if cluster.get("first_seen") is None:
-        return ""
-
-    def moment(when: Any) -> str:
-        if not isinstance(when, int | float):
-            return str(when)
-        if not description.get("timed"):
-            return f"at record {when:,.0f}"
-        try:
-            return f"{datetime(1970, 1, 1) + timedelta(seconds=round(when))} UTC"
-        except OverflowError:
-            return f"at {when:g}"
-
-    return f"First seen {moment(cluster['first_seen'])}, last seen {moment(cluster['last_seen'])}."
+    both = moments(cluster)
+    return f"First seen at {both[0]}, last seen at {both[1]}." if both else ""

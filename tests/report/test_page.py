@@ -122,6 +122,26 @@ def test_a_stream_shows_every_band_and_event(show, drifted):
     assert page.locator("#events tbody tr").count() == len(description["events"])
 
 
+@pytest.mark.parametrize(
+    ("times", "expected"),
+    [
+        (None, "First seen at record 161, last seen at record 240."),
+        (
+            np.arange(320) * 60.0,
+            "First seen at 1970-01-01 02:40:00 UTC, last seen at 1970-01-01 03:59:00 UTC.",
+        ),
+    ],
+)
+def test_a_streams_cluster_shows_its_template_as_text_and_when_it_was_seen(show, times, expected):
+    usual = ["disk 3 is nearly full", "no reply within 5 ms"] * 40
+    texts = [*usual * 2, *["the job took 7 tries"] * 80, *usual]
+    model = StreamMCDC(text=["message"])
+    model.learn_many({"message": texts}, t=times)
+    cluster = show(render_report(model)).locator(f"#cluster-{model.predict_one({'message': texts[200]})}")
+    assert cluster.locator(".name").inner_text() == "the job took <*> tries"
+    assert expected in cluster.text_content()
+
+
 def test_users_text_stays_text(show):
     markup = "\"'><img src=x onerror=alert(1)></style>{{7*7}}"
     records = as_records(planted(300)[0])

@@ -1,6 +1,7 @@
 """Label the batches of a table with a model that may have been made from another file."""
 
 import sys
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -20,8 +21,9 @@ from stream_mcdc_connectors.files.names import fold, listed
 from stream_mcdc_connectors.files.problems import Problems
 from stream_mcdc_connectors.files.table import Table
 
-LABEL_COLUMN, SCORE_COLUMN, NAME_COLUMN = "cluster", "score", "cluster_name"
+LABEL_COLUMN, SCORE_COLUMN, NAME_COLUMN, KNOWN_COLUMN = "cluster", "score", "cluster_name", "known"
 SCORE_DIGITS = 6
+RENAME_ROWS = 4096  # after which the names of a stream's clusters are made again in any case
 NewColumns = Sequence[Iterable[Any]]
 
 
@@ -70,6 +72,35 @@ class Details:
         answers = map(self._model.predict_proba_one, records)
         rows = [[answer.get(id_, 0.0) for id_ in self._ids] for answer in answers]
         return np.array(rows).reshape(len(records), len(self._ids))
+
+
+class CurrentNames:
+    """The column that --names adds, for a model that is learning.
+
+    Names cost far more than labels. They are made again when a cluster gets its first row, whenever it has
+    doubled its rows, since a young cluster's name changes most, and at intervals.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._names: Mapping[int, str] = {}
+        self._n_rows: Counter[int] = Counter()
+        self._made_at = model.n_seen
+
+    def column(self, labels: np.ndarray) -> list[str]:
+        """For the labels that the model has just given. A cluster that has ended since has its last name."""
+        model, ids, before = self._model, labels.tolist(), self._names
+        added, so_far = Counter(ids), self._n_rows
+        has_doubled = any(
+            (so_far[id_] + n).bit_length() > so_far[id_].bit_length() for id_, n in added.items()
+        )
+        so_far.update(added)
+        if has_doubled or model.n_seen >= self._made_at + RENAME_ROWS:
+            self._names, self._made_at = model.cluster_names, model.n_seen
+            self._n_rows = Counter({id_: n for id_, n in so_far.items() if id_ in self._names})
+        now = self._names
+        own = {id_: now.get(id_) or before.get(id_) or now.get(model.resolve(id_), "") for id_ in added}
+        return [own[id_] for id_ in ids]
 
 
 def open_for(model: Any, notes: Notes, file: str, reading: Reading, quiet: bool) -> Table:

@@ -8,6 +8,9 @@ from typing import Any
 from stream_mcdc import StreamMCDC
 from stream_mcdc.errors import MCDCError
 from stream_mcdc_connectors.cli.labelling import (
+    KNOWN_COLUMN,
+    NAME_COLUMN,
+    CurrentNames,
     Labeller,
     NewColumns,
     labelling_progress,
@@ -29,6 +32,8 @@ from stream_mcdc_connectors.files.writing.writers import Writer
 SAVE_SECONDS = 60.0
 # A signal waits for the end of a step.
 STEP_ROWS = 4096
+# Rows are named at the end of their step, by when a cluster should not have changed much.
+NAMED_STEP_ROWS = 256
 
 
 class StreamRun:
@@ -42,6 +47,8 @@ class StreamRun:
         model_path: Path | None,
         *,
         score: bool,
+        names: bool,
+        known: bool,
         relearn: bool,
         quiet: bool,
     ) -> None:
@@ -51,7 +58,10 @@ class StreamRun:
         self._position = FilePosition(table, notes.positions)
         self._n_old = 0 if relearn else self._position.n_learned
         self._model_path = model_path
-        self._score = score
+        self._score, self._known = score, known
+        self._names = CurrentNames(model) if names else None
+        self._headings = new_names(score) + [NAME_COLUMN] * names + [KNOWN_COLUMN] * known
+        self._step_rows = NAMED_STEP_ROWS if names else STEP_ROWS
         self._quiet = quiet
         self._by_arrival = model.forgets_by_time and model.settings["time_field"] is None
         self._labeller = Labeller(table, model, self._label_then_learn)
@@ -66,7 +76,7 @@ class StreamRun:
             self._introduce()
         try:
             with (
-                open_writer(self._table, new_names(self._score), output) as writer,
+                open_writer(self._table, self._headings, output) as writer,
                 labelling_progress(output, self._quiet) as advance,
             ):
                 try:
@@ -111,7 +121,7 @@ class StreamRun:
             done = 0
             while done < len(batch):
                 n_old = self._n_old - self._n_read
-                step = batch[done : done + (n_old if 0 < n_old < STEP_ROWS else STEP_ROWS)]
+                step = batch[done : done + (n_old if 0 < n_old < self._step_rows else self._step_rows)]
                 with uninterrupted():
                     self._label_step(step, writer)
                 done += len(step)
@@ -140,7 +150,8 @@ class StreamRun:
             self._half_learned = learn
             raise
         self._has_learned |= learn
-        return new_columns(answers.cluster, answers.score)
+        names = [self._names.column(answers.cluster)] if self._names else []
+        return [*new_columns(answers.cluster, answers.score), *names, *[answers.known] * self._known]
 
     def _save(self) -> bool:
         if self._model_path is None or self._half_learned or not self._has_learned:

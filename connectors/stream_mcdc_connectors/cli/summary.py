@@ -1,13 +1,14 @@
 """A model's description as text: in brief after labelling, and in full for `describe`."""
 
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from stream_mcdc.layout.levels import LEVEL_NOTES, level_figures
-from stream_mcdc.layout.text import percent, seen
+from stream_mcdc.layout.text import moments, percent, seen
 from stream_mcdc_connectors.cli.terminal import counted, say
 
+MOST_CLUSTERS = 20
 MOST_TRAITS = 5
 MOST_TYPICAL = 8
 MOST_COLUMN_KINDS = 12
@@ -18,9 +19,24 @@ LONGEST_TEXT = 60
 
 def summarise(n_rows: int, description: Mapping[str, Any]) -> None:
     """Print the largest clusters, and what the columns were taken for, to standard error."""
-    say(f"Labelled {counted(n_rows, 'row')}. The model has {description}")
-    for line in (*_levels(description), *_columns(description, brief=True)):
+    title, *clusters = str(description).split("\n")
+    say(f"Labelled {counted(n_rows, 'row')}. The model has {title}")
+    if description["kind"] == "stream" and clusters:
+        clusters = list(_stream_clusters(description["clusters"]))
+    for line in (*clusters, *_levels(description), *_columns(description, brief=True)):
         say(line)
+
+
+def _stream_clusters(clusters: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    """A table of the largest, with when each was first and last seen."""
+    largest = sorted(clusters, key=lambda cluster: -cluster["size"])[:MOST_CLUSTERS]
+    rows = [("id", "share", "first seen", "last seen", "name")]
+    rows += [(c["id"], f"{c['share']:.1%}", *(moments(c) or ("", "")), c["name"]) for c in largest]
+    width = max(len(moment) for row in rows for moment in row[2:4])
+    for id_, share, first, last, name in rows:
+        yield f"{id_:>5} {share:>7}  {first:<{width}}  {last:<{width}}  {name}"
+    if len(clusters) > len(largest):
+        yield f"and {len(clusters) - len(largest)} smaller"
 
 
 def in_full(description: Mapping[str, Any]) -> Iterator[str]:
@@ -40,7 +56,7 @@ def in_full(description: Mapping[str, Any]) -> Iterator[str]:
         yield from ("", *columns)
     for cluster in clusters:
         yield ""
-        yield from _profile(cluster, description)
+        yield from _profile(cluster)
     if events := description.get("events"):
         yield "\nLatest events"
         for event in events[-MOST_EVENTS:]:
@@ -80,11 +96,11 @@ def _columns(description: Mapping[str, Any], *, brief: bool) -> Iterator[str]:
         yield "  `describe` lists the others."
 
 
-def _profile(cluster: Mapping[str, Any], description: Mapping[str, Any]) -> Iterator[str]:
+def _profile(cluster: Mapping[str, Any]) -> Iterator[str]:
     parent = "" if cluster["parent"] is None else f", part of {cluster['parent']} at the next level"
     yield f"Cluster {cluster['id']}: {cluster['share']:.1%}, size {cluster['size']:,.0f}{parent}"
     yield f"  Name: {cluster['name']}"
-    if when := seen(cluster, description):
+    if when := seen(cluster):
         yield f"  {when}"
     traits = cluster["distinctive"][:MOST_TRAITS]
     pairs = [_pair(trait["feature"], trait["value"]) for trait in traits]

@@ -18,6 +18,10 @@ def stream(
     ] = None,
     output: options.Output = None,
     score: options.Score = False,
+    names: options.Names = False,
+    known: Annotated[
+        bool, typer.Option("--known", help="Add a `known` column: false if the row fits no known cluster.")
+    ] = False,
     relearn: Annotated[
         bool,
         typer.Option("--relearn", help="Learn the file's rows even if the model has learned them before."),
@@ -36,6 +40,7 @@ def stream(
     Examples:
       stream-mcdc stream events.csv.gz --time-field time --half-life 6h --score -o labelled.csv
       tail -f nodes.jsonl | stream-mcdc stream - --model fleet.mcdc
+      tail -F app.log | stream-mcdc stream - --names --known
     """
     from stream_mcdc_connectors.cli.labelling import open_for
     from stream_mcdc_connectors.cli.notes import Notes
@@ -59,7 +64,17 @@ def stream(
     with table:
         notes.flags = notes.flags.updated(reading)
         model = start(saved, table, learning, columns)
-        StreamRun(table, model, notes, model_path, score=score, relearn=relearn, quiet=quiet).run(output)
+        StreamRun(
+            table,
+            model,
+            notes,
+            model_path,
+            score=score,
+            names=names,
+            known=known,
+            relearn=relearn,
+            quiet=quiet,
+        ).run(output)
 
 
 def register(app: typer.Typer) -> None:
