@@ -49,6 +49,7 @@ nav:
   - Tutorials:
       - A table: tutorials/table.md
       - A stream with anomalies: tutorials/stream.md
+      - A raw log: tutorials/logs.md
       - A Kafka topic: tutorials/kafka.md
       - A cluster of nodes: tutorials/nodes.md
   - Guides:
@@ -59,7 +60,7 @@ nav:
       - Kafka: kafka.md
       - Compute nodes: nodes.md
       - Scaling and Dask: scaling.md
-      - From kmodes, StepMix or DBSTREAM: coming-from.md
+      - From kmodes, StepMix, DBSTREAM or Drain3: coming-from.md
       - Upgrading: upgrading.md
   - Background:
       - The method: method.md

@@ -22,3 +22,13 @@ def test_drift(capsys):
     assert [float(score) > 0.95 for score in re.findall(r"ARI ([\d.]+)", output)] == [True] * 3
     assert "retire of cluster" in output
     assert "3 clusters in 18,000 records" in output
+
+
+def test_logs(capsys):
+    before, during, after = output_of("logs.py", capsys).split("\n\n")
+    *unknown, birth = during.splitlines()
+    assert before.startswith("4 clusters in 1,000 records")
+    assert 1 <= len(unknown) <= 3
+    assert all("could not write /var/spool" in line for line in unknown)
+    assert re.fullmatch(r"birth of cluster \d+: jobs could not write <\*> .* No space left on device", birth)
+    assert after.startswith("5 clusters in 3,000 records")

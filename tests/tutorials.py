@@ -14,7 +14,7 @@ import nbformat
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[1] / "docs" / "tutorials"
-PAGES = [FOLDER / "table.md", FOLDER / "stream.md"]
+PAGES = [FOLDER / "table.md", FOLDER / "stream.md", FOLDER / "logs.md"]
 NOTEBOOK = FOLDER / "table.ipynb"
 STEP = re.compile(
     r"```python\n(?P<code>.*?)\n```\n"
