@@ -105,6 +105,12 @@ def test_a_cluster_says_when_it_was_first_and_last_seen(cli, kinds, tmp_path, so
     assert f"stopped turning\n  First seen at {first}, last seen at {last}.\n" in cli("describe", "m").out
 
 
+def test_times_count_though_the_first_lines_have_none(cli, kinds, tmp_path):
+    path = tmp_path / "app.log"
+    path.write_text("the shop is starting\n" * 9000 + path.read_text())
+    assert "2024-03-01 10:10:00 UTC  2024-03-01 10:14:50 UTC  fan <*>" in cli("stream", "app.log").err
+
+
 def test_a_name_is_no_formula_in_a_spreadsheet_and_no_escape_in_a_terminal(cli, tmp_path):
     kinds = [{"=a": f"{kind}\x1b[2J\u202e", "=b": kind, "=c": kind} for kind in "xy"] * 100
     (tmp_path / "in.jsonl").write_text("\n".join(map(json.dumps, kinds)))

@@ -79,6 +79,8 @@ def test_a_stack_trace_stays_with_its_line_wherever_a_block_ends(trace, tmp_path
         ("a", "[INFO] up\n[WARN] down\n", "log"),
         ("a", "[2024-03-01 10:00:07] up\n", "log"),
         ("a.txt", "disk 3 is full\nno reply in 5 ms, retrying\nuser ann has left\n", "log"),
+        ("a", "=== Shop 2.1 ===\n2024-03-01 10:00:07 INFO up, at last\n", "log"),
+        ("a", "the time\tlevel\n2024-03-01 10:00:07\tINFO\n", "csv"),
         ("a", "Time to reply in ms\n12\n13\n", "csv"),
         ("a", "What did you like?\nthe price is fair\nit came in 2 days\n", "csv"),
         ("a", "Sales of week 3\nitem;sold\nbox of 6 eggs;3\nbag of 2 kg;4\n", "csv"),

@@ -45,7 +45,10 @@ def start(saved: Any, table: Table, learning: Learning, columns: Columns) -> Str
     else:
         if learning.time_field:
             settings["time_field"] = table.resolve_one(learning.time_field, "--time-field")
-        elif table.has_log_times:
+        elif table.has_log_times or (
+            table.format == "log" and not isinstance(settings.get("half_life"), str)
+        ):
+            # Later lines may have times. But a duration cannot wait for them, and goes by arrival.
             settings["time_field"] = TIME
         if saved is None:
             model = StreamMCDC(**settings, **with_log_settings(columns.settings(resolve), table))

@@ -41,9 +41,17 @@ def _is_log(lines: list[str], named_log: bool) -> bool:
         widths = ({line.count(each) for line in lines if '"' not in line} for each in DELIMITERS)
         is_table = len(lines) > 1 and any(len(each) == 1 and each != {0} for each in widths)
         return not is_table or bool(_CLOCK.search(lines[0])) or _is_stamped(lines[0])
-    if (first := parse_line(lines[0]))[TIME] and LEVEL in first:
+    if _has_time_and_level(lines[0]):
+        return True
+    is_banner = " " in lines[0].strip() and not any(each in lines[0] for each in DELIMITERS)
+    if is_banner and 2 * sum(map(_has_time_and_level, lines)) >= len(lines):
         return True
     return (_is_stamped(lines[0]) and 3 * sum(map(_is_stamped, lines)) >= len(lines)) or _are_messages(lines)
+
+
+def _has_time_and_level(line: str) -> bool:
+    record = parse_line(line)
+    return record[TIME] is not None and LEVEL in record
 
 
 def _are_messages(lines: list[str]) -> bool:
