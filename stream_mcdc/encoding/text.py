@@ -26,6 +26,7 @@ _PART = re.compile(
     rf"""
     (?P<variable>
         (?: [a-z][\w+]*:// | [A-Za-z]:\\ | \\\\ | (?<!\w)[.~]{{0,2}}/(?=[\w.]) ) [^{_BREAKS}]*  # URL, path
+      | (?<==)/$  # the root path
       | (?:[0-9a-fA-F]{{0,4}}:){{2,}}[0-9a-fA-F]{{1,4}}\b  # a MAC or IPv6 address, or a time
     )
     | [{_UNSPACED}]
@@ -159,6 +160,16 @@ def message_of(own: Iterable[str]) -> tuple[str, ...]:
     while step := steps.pop(message[-1].casefold(), None):
         message += step
     return tuple(word.rstrip(REPEAT) for word in message if word not in (START, END))
+
+
+def ends_of(token: str) -> tuple[str, str]:
+    """A token's first word, with "<*>" if that follows it, and its last.
+
+    >>> ends_of("order <*> has")
+    ('order <*>', 'has')
+    """
+    first, _, last = token.rpartition(" ")
+    return first, last
 
 
 def shown(token: str) -> str:

@@ -1,11 +1,11 @@
 """What a sample of a column's texts says of its wording: whether they are messages, and which words vary."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate, chain, groupby
-from typing import Any
+from typing import Any, NamedTuple
 
-from stream_mcdc.encoding.text import END, START, VARIABLE, is_unspaced, tokens_of_words, words
+from stream_mcdc.encoding.text import END, START, VARIABLE, ends_of, is_unspaced, tokens_of_words, words
 
 Message = tuple[str, ...]
 
@@ -108,10 +108,45 @@ def names_among(messages: Iterable[Message]) -> set[str]:
     return set(written).difference(fixed)
 
 
+class NamePlaces(NamedTuple):
+    """The words that names are known to follow, and those that are known to follow names."""
+
+    before: frozenset[str]
+    after: frozenset[str]
+
+    @classmethod
+    def around(cls, tokens: Collection[str]) -> "NamePlaces":
+        """From the result of `name_tokens`."""
+        counts = (Counter(ends_of(token)[j] for token in tokens) for j in range(2))
+        return cls(*(frozenset(word for word, n in each.items() if n >= _MANY_NAMES) for each in counts))
+
+    def names_in(self, is_new: Mapping[str, Any]) -> set[str]:
+        """Of a message's tokens in order: the short runs of new ones that lie between two such words."""
+        runs = [list(run) for new, run in groupby(is_new, lambda token: bool(is_new[token])) if new]
+        return {
+            token
+            for run in runs
+            if len(run) <= min(_NAME_WORDS + 1, len(is_new) - 1)
+            and ends_of(run[0])[0] in self.before
+            and ends_of(run[-1])[1] in self.after
+            for token in run
+        }
+
+
 def _without_names(messages: set[Message]) -> dict[Message, Message]:
-    ends: dict[Any, tuple[set[str], set[str]]] = defaultdict(lambda: (set(), set()))
+    following: dict[Message, set[str]] = defaultdict(set)
+    preceding: dict[Message, set[str]] = defaultdict(set)
     for message in messages:
-        for place, start, stop in _places(message):
+        for j in range(1, len(message)):
+            following[message[:j]].add(message[j])
+            preceding[message[j:]].add(message[j - 1])
+    starts, endings = (
+        {part for part, own in each.items() if len(own) >= _MANY_NAMES} for each in (following, preceding)
+    )
+    places = {message: list(_places(message, starts, endings)) for message in messages if starts or endings}
+    ends: dict[Any, tuple[set[str], set[str]]] = defaultdict(lambda: (set(), set()))
+    for message, own_places in places.items():
+        for place, start, stop in own_places:
             firsts, lasts = ends[place]
             firsts.add(message[start])
             lasts.add(message[stop - 1])
@@ -119,24 +154,32 @@ def _without_names(messages: set[Message]) -> dict[Message, Message]:
     masked = {}
     for message in messages:
         own = list(message)
-        for place, start, stop in _places(message) if varied else ():
+        for place, start, stop in places[message] if varied else ():
             if place in varied and VARIABLE not in own[start:stop]:
                 own[start:stop] = [VARIABLE] * (stop - start)
         masked[message] = tuple(word for word, _ in groupby(own)) if own != list(message) else message
     return masked
 
 
-def _places(message: Message) -> Iterator[tuple[Any, int, int]]:
+def _places(message: Message, starts: set[Message], endings: set[Message]) -> Iterator[tuple[Any, int, int]]:
     """Each short run of fixed words, the shortest first, with its place.
 
-    A place is all the words on one side of the run and one on the other. Two of them must be fixed.
+    A place is all the words on one side of the run and one on the other. Two of them must be fixed. Only
+    `starts` and `endings` have enough different words beside them to be that side.
     """
+    after = [j for j in range(1, len(message)) if message[:j] in starts]
+    before = [j for j in range(1, len(message)) if message[j:] in endings]
+    if not (after or before):
+        return
     padded = (START, *message, END)
     n_fixed = [0, *accumulate(word not in (START, END, VARIABLE) for word in padded)]
     for length in range(1, min(_NAME_WORDS, len(message) - 2) + 1):
-        for start in range(len(message) - length + 1):
-            if VARIABLE not in message[start : (stop := start + length)]:
-                if start and n_fixed[stop + 2] - length >= 2:
+        for start in sorted({*after, *(stop - length for stop in before)}):
+            if (
+                0 <= start <= len(message) - length
+                and VARIABLE not in message[start : (stop := start + length)]
+            ):
+                if start in after and n_fixed[stop + 2] - length >= 2:
                     yield (padded[: start + 1], padded[stop + 1]), start, stop
-                if stop < len(message) and n_fixed[-1] - n_fixed[start] - length >= 2:
+                if stop in before and n_fixed[-1] - n_fixed[start] - length >= 2:
                     yield (padded[start], padded[stop + 1 :]), start, stop

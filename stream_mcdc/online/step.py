@@ -24,7 +24,7 @@ from stream_mcdc.online.state.identity import Event
 from stream_mcdc.online.state.model import StreamState
 
 TIMELINE_POINTS = 256
-_GROWTH = 1.25  # of the stream brings a review, and of the number of clusters new levels
+_GROWTH = 1.25  # of the number of clusters brings new levels
 _REVIEWS_A_HALF_LIFE = 4
 _NO_ANSWERS = np.zeros((0, len(COLUMNS)))
 
@@ -188,9 +188,7 @@ class Stream:
         return math.log2(state.run["growth"])
 
     def _next_columns(self) -> int:
-        """Until a whole interval between reviews is reached, each review also looks at the fields."""
-        now, every = self.state.now, self.state.tuning.review_every
-        return 2 * now if now < 16 else int(_GROWTH * now) if now < 2 * every else now + 2 * every
+        return self.state.now + min(max(self.state.now, 1), 2 * self.state.tuning.review_every)
 
     def _plan(self) -> None:
         """Note the review that has ended, and time the next."""

@@ -8,7 +8,7 @@ class Tuning:
     # When things happen, in records.
     batch: int = 8  # in a mini-batch
     singly: int = 64  # after a birth are learned one by one, since new kinds come in bursts
-    review_every: int = 1024  # at most; before that, each time the stream has grown by a quarter
+    review_every: int = 1024  # at most; at first, each time that the stream has doubled
     warm_after: int = 32  # before which a model claims no confidence
     young: int = 2048  # during which a stream may yet be a table, so that silence means nothing
     refit_lead: int = 512  # from the start of a re-fit to its adoption, over which its work is spread

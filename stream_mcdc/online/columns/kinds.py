@@ -106,9 +106,8 @@ def from_rows(state: StreamState, sampled: list[Cells], types: Types, rows: np.n
     book, weights, n = state.book, state.sample.rows["weight"][rows] / state.run["unit"], len(state.owners)
     types = {name: types.get(name, feature.type) for name, feature in book.features.items()}
     sizes = np.bincount(book.feature_of[1:], minlength=len(types))
-    many = sum(
-        is_hashed(f) or sizes[f.index] >= MIN_ID_VALUES for f in book.features.values() if f.edges is None
-    )
+    unordered = [book.features[name] for name in types if types[name].kind in (Kind.CATEGORY, Kind.ID)]
+    many = sum(sizes[feature.index] >= MIN_ID_VALUES for feature in unordered)
     has_gaps = any(len(cells.rows) < n for cells in sampled)
     if not has_gaps and many < 2 and not any(map(is_hashed, book.features.values())):
         return Review(types, frozenset())

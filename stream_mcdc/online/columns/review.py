@@ -14,6 +14,7 @@ from stream_mcdc.online.state.views import Cells, cells_by_feature
 
 _ID_VALUES = 256  # that an id-like field keeps, in case they prove to repeat; then only hashes
 _ROWS_EVERY = 16_384  # records between looks at whole rows, at most
+_NEW_TOKENS = 8  # of a text may be enough names to show where they stand
 _WARN_AFTER = 1024  # records; among fewer, a field with many values looks like an id
 _PLAIN_KINDS = (Kind.CATEGORY, Kind.ORDERED, Kind.NUMBER)  # a change among them leaves the evidence as it is
 
@@ -23,6 +24,7 @@ class ColumnReview:
     looked_at: dict[Hashable, int] = field(default_factory=dict)  # how many values or numbers a field had
     cells_at: dict[Hashable, int] = field(default_factory=dict)  # and cells, at the last look at whole rows
     next_rows: int = ENOUGH_ROWS  # when whole rows are next looked at
+    next_weights: int = ENOUGH_ROWS  # and when the fields are next weighed
     warned: set[Hashable] = field(default_factory=set)
 
     def run(self, state: StreamState, thorough: bool = False) -> bool:
@@ -59,17 +61,22 @@ class ColumnReview:
             new is not old and not (new in _PLAIN_KINDS and old in _PLAIN_KINDS) for new, old in changed
         )
         keep, kept_features = vocabulary.worth_keeping(state, totals)
-        if has_changed or types or edges or hashed or not keep.all() or not kept_features.all():
+        is_same_codes = keep.all() and kept_features.all() and not (has_changed or edges or hashed)
+        if is_same_codes and types:
+            vocabulary.retype(state, types)
+        elif not is_same_codes:
             vocabulary.recode(state, types, edges, hashed, absences, keep, kept_features)
             sampled, features = cells_by_feature(state), state.book.features
             self.looked_at = {name: n for name, n in self.looked_at.items() if name in features}
             self.warned &= features.keys()
         # 4. Weigh the evidence.
         for (name, feature), cells in zip(state.book.features.items(), sampled, strict=True):
-            if feature.type.kind is Kind.TEXT and (name in grown or (is_due and state.now >= _ROWS_EVERY)):
+            if feature.type.kind is Kind.TEXT and (name in grown or name in types):
                 has_changed |= evidence.mute_names(state, feature, cells)
         if is_due:
             self.next_rows = state.now + min(state.now, _ROWS_EVERY)
+        if thorough or state.now >= self.next_weights:
+            self.next_weights = state.now + min(3 * state.now, _ROWS_EVERY)
             has_changed |= can_judge and evidence.weigh_fields(state, sampled, rows)
             state.describe_features()
         if thorough or state.now >= _WARN_AFTER:
@@ -81,9 +88,11 @@ class ColumnReview:
         feature, before = state.book.features[name], self.looked_at.get(name, 0)
         if feature.edges is not None:
             return False
-        is_few = n_values <= 2 * FEW_VALUES and not feature.type.kind.has_items
-        is_open = n_values == 1 or feature.type.kind is Kind.ID
-        if is_open or (n_values != before if is_few else n_values > 2 * before):
+        if feature.type.kind is Kind.TEXT:
+            has_grown = n_values >= before + _NEW_TOKENS or n_values < before
+        else:
+            has_grown = n_values != before if n_values <= 2 * FEW_VALUES else n_values > 2 * before
+        if has_grown or n_values == 1 or feature.type.kind is Kind.ID:
             self.looked_at[name] = n_values * (state.now >= ENOUGH_ROWS)
             return True
         return False

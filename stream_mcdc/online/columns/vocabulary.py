@@ -30,7 +30,8 @@ def worth_keeping(state: StreamState, totals: np.ndarray) -> tuple[np.ndarray, n
             is_loose[list(feature.codes.values()) if is_hashed(feature) else feature.ranked] = False
         if feature.absent:
             is_loose[feature.absent], totals[feature.absent] = False, 0.0
-    drop = is_loose & (totals < _FADED)
+    is_muted = state.arrays.values["is_muted"][: len(totals)] > 0  # old names show where new ones stand
+    drop = is_loose & (totals < _FADED) & ~is_muted
     if drop.sum() < _WORTH_SWEEPING * len(totals):
         drop[:] = False
     sizes = np.bincount(feature_of[is_loose], minlength=len(book.features)).tolist()
@@ -61,6 +62,14 @@ def rank(book: Codebook, feature: Feature) -> None:
         is_ordered = feature.edges is not None or feature.type.kind is Kind.ORDERED
         codes, numbers = numbers_of(book, feature, feature.type.unit) if is_ordered else (np.arange(0),) * 2
         feature.ranked = codes[np.argsort(numbers, kind="stable")].tolist()
+
+
+def retype(state: StreamState, types: Types) -> None:
+    """For new types under which all values keep their codes."""
+    for name, type_ in types.items():
+        state.book.features[name].type = type_
+        rank(state.book, state.book.features[name])
+    state.describe_features()
 
 
 def recode(

@@ -8,8 +8,9 @@ import struct
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
+import numpy as np
+
 from stream_mcdc.core.incremental.cells import END, NO_TIME, TIME, UNSEEN
-from stream_mcdc.encoding import text
 from stream_mcdc.encoding.codebook import PRESENT, Feature
 from stream_mcdc.encoding.columns import Declared
 from stream_mcdc.encoding.frames import plain_record
@@ -17,14 +18,15 @@ from stream_mcdc.encoding.nesting import is_list_of_dicts
 from stream_mcdc.encoding.quantities import as_float
 from stream_mcdc.encoding.schema import Kind
 from stream_mcdc.encoding.values import id_hash, key_of, order, plain
-from stream_mcdc.limits import MAX_CODES, MAX_FEATURES, MAX_KEPT_SIZE
+from stream_mcdc.encoding.wording import NamePlaces
+from stream_mcdc.limits import MAX_CODES, MAX_FEATURES
 from stream_mcdc.online.columns.kinds import first_type
 from stream_mcdc.online.inputs.packer import Field, Packer, packer
 from stream_mcdc.online.state.model import StreamState, is_hashed
 
 _QUICK_WIDTH = 256
 _QUICK_SHARE = 0.001  # of the records must have a field for the quick path to look it up
-_KNOWN_WORDINGS = 4096
+_KNOWN_WORDINGS, _KNOWN_CHARS = 4096, 300  # texts whose cells are kept, and the length of one
 _PAIR, _TRAILER = struct.Struct("=dd"), struct.Struct("=dddd")
 
 
@@ -44,12 +46,15 @@ class _Codes(dict[Any, float]):
 class RecordReader:
     """`quick` gives the cells of a flat record of usual fields, or None, and `slowly` those of any record.
 
-    Neither changes the model. Both list the values without a code in `unseen`, for `admit`.
+    Neither changes the model. Both list the values without a code in `unseen`, for `admit`. An entry without
+    a value says only that the cells may not be used later.
     """
 
     def __init__(self, state: StreamState) -> None:
         self._state, self._settings = state, state.config.columns
         self._codes: dict[int, _Codes] = {}
+        self._wordings: dict[tuple[Feature, Any], bytes] = {}  # another codebook has other features
+        self._name_places: dict[Feature, NamePlaces] = {}
         self._layout: object = None
         self._packer = packer([], frozenset())
         self.quick: Packer = self._first_quick
@@ -61,6 +66,7 @@ class RecordReader:
     def reset(self) -> None:
         """Call after each review. The quick path is made when first used, so frames never pay for it."""
         self.quick, self.last, self.last_packed = self._first_quick, None, None
+        self._name_places.clear()
 
     def forget_last(self) -> None:
         self.last = self.last_packed = None
@@ -88,28 +94,31 @@ class RecordReader:
             self._admit_field(name, checked[name], declared.get(name) if declared else None)
         packed = self.slowly(checked)
         if self.unseen:
-            self._admit_unseen()
+            self.admit_unseen()
             packed = self.slowly(checked)
         self._state.widen(len(packed) // _PAIR.size)
         return packed
 
     def admit(self, record: Any) -> bytes:
         """The cells of the record that `quick` has just packed, now with codes for its `unseen` values."""
-        self._admit_unseen()
+        self.admit_unseen()
         return self.quick(record) or self.slowly(self.checked(record))
 
-    def _admit_unseen(self) -> None:
+    def admit_unseen(self) -> None:
         for feature, value in self.unseen:
             if value is not None and not self._state.book.code(feature, value):
                 self.admit_value(feature, value)
         self.unseen.clear()
 
-    def admit_value(self, feature: Feature, value: Any) -> None:
+    def admit_value(self, feature: Feature, value: Any) -> int:
+        """Its code, or 0 if the codebook is full."""
         self.last = self.last_packed = None
-        if len(self._state.book.values) < MAX_CODES:
-            code = self._state.add_value(feature, value)
-            if feature.index in self._codes:
-                self._codes[feature.index][value] = float(code)
+        if len(self._state.book.values) >= MAX_CODES:
+            return 0
+        code = self._state.add_value(feature, value)
+        if feature.index in self._codes:
+            self._codes[feature.index][value] = float(code)
+        return code
 
     def _admit_field(self, name: Hashable, value: Any, declared: Declared | None) -> None:
         state, book = self._state, self._state.book
@@ -134,13 +143,39 @@ class RecordReader:
         self.unseen.append((feature, value))
         return UNSEEN - feature.index, 0.0
 
-    def _item_cells(self, feature: Feature, value: Any) -> bytes:
-        book, items = self._state.book, [item for item in feature.type.items_of(value) if item is not None]
-        codes = [feature.codes.get(item) or book.code(feature, item) for item in items]
-        unseen = sorted({item for item, code in zip(items, codes, strict=True) if not code}, key=order)
-        self.unseen += [(feature, item) for item in unseen]
-        cells = [*sorted(set(codes) - {0}), *[UNSEEN - feature.index] * len(unseen)]
-        return struct.pack("=" + "d8x" * len(cells), *cells)
+    def item_cells(self, feature: Feature, value: Any) -> bytes:
+        """The cells of a set or a text. A new name in a text has none, where names are known to stand."""
+        book, items, is_text = self._state.book, feature.type.items_of(value), feature.type.kind is Kind.TEXT
+        if is_text and (packed := self._wordings.get((feature, items))):
+            return packed
+        codes = {
+            item: feature.codes.get(item) or book.code(feature, item) for item in items if item is not None
+        }
+        unseen = [item for item, code in codes.items() if not code]
+        is_final = not unseen
+        if is_text and unseen and (names := self._new_names(feature, codes)):
+            unseen = [token for token in unseen if token not in names]
+            self.unseen.append((feature, None))
+        self.unseen += [(feature, item) for item in sorted(unseen, key=order)]
+        cells = [*sorted(set(codes.values()) - {0}), *[UNSEEN - feature.index] * len(unseen)]
+        packed = struct.pack("=" + "d8x" * len(cells), *cells)
+        if is_text and is_final:
+            if len(self._wordings) >= _KNOWN_WORDINGS:
+                self._wordings.clear()
+            self._wordings[feature, items] = packed
+        return packed
+
+    def _new_names(self, feature: Feature, codes: dict[str, int]) -> set[str]:
+        book, is_muted = self._state.book, self._state.arrays.values["is_muted"]
+        if feature not in self._name_places:
+            muted = np.flatnonzero(is_muted[: len(book.values)] * (book.feature_of == feature.index))
+            self._name_places[feature] = NamePlaces.around([book.values[code] for code in muted.tolist()])
+        places = self._name_places[feature]
+        return (
+            places.names_in({t: not code or is_muted[code] for t, code in codes.items()})
+            if places.before
+            else set()
+        )
 
     def slowly(self, checked: dict[Hashable, Any]) -> bytes:
         book, features = self._state.book, self._state.book.features
@@ -164,7 +199,7 @@ class RecordReader:
                 lists.append((feature, value))
             else:
                 cells += self.cell(feature, value)
-        parts = [struct.pack(f"={len(cells)}d", *cells), *(self._item_cells(*each) for each in lists)]
+        parts = [struct.pack(f"={len(cells)}d", *cells), *(self.item_cells(*each) for each in lists)]
         return b"".join([*parts, _TRAILER.pack(END, 1.0, TIME, NO_TIME)])
 
     # The quick path, which puts look-up tables before that rule
@@ -208,20 +243,24 @@ class RecordReader:
     def _items_packer(
         self, feature: Feature, checked: Callable[[Any], Any], width: int
     ) -> Callable[[Any], bytes]:
-        known: dict[tuple[str, ...], bytes] = {}
-        is_text, n_lists = (
-            feature.type.kind is Kind.TEXT,
-            sum(f.type.kind.has_items for f in self._state.book.features.values()),
-        )
+        known: dict[str, bytes] = {}
+        n_lists = sum(each.type.kind.has_items for each in self._state.book.features.values())
+        longest = 0
 
         def cells(value: Any) -> bytes:
-            is_message = is_text and type(value) is str and 0 < len(value) <= MAX_KEPT_SIZE
-            if is_message and (packed := known.get(tokens := text.tokens(value))):
+            nonlocal longest
+            is_short = type(value) is str and 0 < len(value) <= _KNOWN_CHARS
+            if is_short and (packed := known.get(value)):
                 return packed
-            n_unseen, packed = len(self.unseen), self._item_cells(feature, checked(value))
-            self._state.widen(width + n_lists * len(packed) // _PAIR.size)
-            if is_message and len(self.unseen) == n_unseen and len(known) < _KNOWN_WORDINGS:
-                known[tokens] = packed
+            n_unseen, packed = (
+                len(self.unseen),
+                self.item_cells(feature, value if is_short else checked(value)),
+            )
+            if len(packed) > longest:
+                longest = len(packed)
+                self._state.widen(width + n_lists * longest // _PAIR.size)
+            if is_short and len(self.unseen) == n_unseen and len(known) < _KNOWN_WORDINGS:
+                known[value] = packed
             elif not isinstance(value, str | tuple | None):  # the caller may change it before it is learned
                 self.unseen.append((feature, None))
             return packed

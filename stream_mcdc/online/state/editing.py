@@ -62,7 +62,10 @@ def split(state: StreamState, slot: int, rows: np.ndarray, parts: np.ndarray) ->
     ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     tables += (tables.sum(axis=0) == 0) * sizes[:, None]  # a value that no row has goes by the parts' sizes
     tables *= state.arrays.counts[slot, :n] / tables.sum(axis=0)
-    whole, others = state.micro[slot].copy(), np.setdiff1d(np.flatnonzero(state.owners == slot), rows)
+    whole, others = (
+        state.micro[slot].copy(),
+        np.setdiff1d(np.flatnonzero(state.owners == slot), rows, assume_unique=True),
+    )
     slots, label = np.full(len(sizes), slot), int(whole["label"])
     for part in ranked.tolist():
         if part != ranked[0]:
@@ -76,7 +79,7 @@ def split(state: StreamState, slot: int, rows: np.ndarray, parts: np.ndarray) ->
         _set_table(state, new, tables[part])
         if new != slot:
             entry["role"], entry["serial"] = CANDIDATE, -1
-            _narrow_span(entry, state.sample.rows[rows[parts == part]], int(whole["n_records"]) <= len(rows))
+            _narrow_span(entry, state.sample.rows[rows[parts == part]])
             assign(state, {new: label})
     state.owners[rows] = slots[parts]
     state.owners[others] = state.call(splitting.best_among, state.sample.codes[others], slots[ranked])
@@ -90,14 +93,13 @@ def give_new_id(state: StreamState, slot: int) -> None:
     assign(state, {slot: new}, {new: int(state.micro["label"][slot])})
 
 
-def _narrow_span(entry: np.void, rows: np.ndarray, are_all: bool) -> None:
-    """A part was first seen with its first sampled row, and last seen with its last if none is left out."""
+def _narrow_span(entry: np.void, rows: np.ndarray) -> None:
+    """A new part was first and last seen with its first and last sampled row."""
     times = rows["time"][np.isfinite(rows["time"])]
-    entry["first_seen"] = max(entry["first_seen"], rows["seen_at"].min())
-    entry["first_time"] = times.min() if len(times) else entry["first_time"]
-    if are_all:
-        entry["last_seen"] = max(entry["first_seen"], rows["seen_at"].max())
-        entry["last_time"] = times.max() if len(times) else entry["last_time"]
+    if rows["seen_at"].max() >= 0:
+        entry["first_seen"], entry["last_seen"] = max(rows["seen_at"].min(), 0), rows["seen_at"].max()
+    if len(times):
+        entry["first_time"], entry["last_time"] = times.min(), times.max()
 
 
 def retire(state: StreamState, slots: list[int]) -> None:
