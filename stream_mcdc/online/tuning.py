@@ -20,7 +20,7 @@ class Tuning:
     spread: float = 0.2  # the share of a number's count that each neighbouring bin gets
     price: float = 0.2
     margin: float = 4.0  # nats
-    chance: float = 5.0  # nats for each column
+    chance: float = 6.0  # nats for each column
     merge_price: float = 0.15  # lower, and without `margin` and `chance`, so that ids do not come and go
 
     # Competition.

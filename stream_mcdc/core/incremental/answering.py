@@ -65,7 +65,9 @@ def _anomaly(a: Arrays, cells: np.ndarray, at: int, best: int) -> float:
             if cells[at] == feature.first_bin and code:
                 far = max(far, beyond_range(cells[at + 1], feature.low, feature.high))
         at += 2
-    times_usual = total / weight + far if weight > 0 else log(1.0 + run.now) / _LEAST_SURPRISE
+    if weight <= 0:
+        total, weight = 0.0 if run.is_migrated else log(1.0 + run.now), _LEAST_SURPRISE
+    times_usual = total / weight + far
     return times_usual / (times_usual + _HALF_UNUSUAL)
 
 

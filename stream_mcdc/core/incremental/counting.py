@@ -18,6 +18,7 @@ from stream_mcdc.core.incremental.arrays import (
     Reservoir,
 )
 from stream_mcdc.core.incremental.cells import as_bool
+from stream_mcdc.core.incremental.sampling import hand_over
 from stream_mcdc.core.jit import inlined, kernel, piece, uncounted
 from stream_mcdc.core.special import log
 from stream_mcdc.core.tables import MASS
@@ -110,12 +111,10 @@ def add_table(a: Arrays, source: int, target: int) -> None:
 def absorb(a: Arrays, sample: Reservoir, loser: int, heir: int) -> None:
     """Add one micro-cluster to another, with its rows in the reservoir, and free its slot."""
     add_table(a, loser, heir)
-    gone, kept, rows = a.micro[loser], a.micro[heir], sample.rows
-    for i in range(a.run[0].n_sampled if gone.n_sampled else 0):
-        if rows[i].owner == loser:
-            rows[i].owner = heir
+    hand_over(a, sample, loser, heir)
+    gone, kept = a.micro[loser], a.micro[heir]
     kept.size, kept.recent = kept.size + gone.size, kept.recent + gone.recent
-    kept.n_sampled, kept.n_records = kept.n_sampled + gone.n_sampled, kept.n_records + gone.n_records
+    kept.n_records += gone.n_records
     if gone.role != CANDIDATE:  # an odd record from long ago does not date a new group
         kept.first_seen, kept.first_time = (
             min(kept.first_seen, gone.first_seen),
@@ -123,7 +122,7 @@ def absorb(a: Arrays, sample: Reservoir, loser: int, heir: int) -> None:
         )
     kept.last_seen, kept.last_time = max(kept.last_seen, gone.last_seen), max(kept.last_time, gone.last_time)
     kept.idle = min(kept.idle, gone.idle)
-    gone.role, gone.n_sampled = FREE, 0
+    gone.role = FREE
     set_log_size(a, heir)
     set_log_size(a, loser)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stream_mcdc.core.incremental.arrays import Arrays, Reservoir
+from stream_mcdc.core.incremental.arrays import CANDIDATE, Arrays, Reservoir
 from stream_mcdc.core.incremental.cells import END, code_at
 from stream_mcdc.core.jit import inlined, piece
 from stream_mcdc.core.tables import MASS
@@ -23,13 +23,44 @@ def random_draw(run: Any, purpose: int) -> float:
     return (x >> np.uint64(11)) / 2.0**53
 
 
+@inlined
+def _is_drawn(a: Arrays, slot: int, weight: float, purpose: int) -> bool:
+    places = max(a.micro[slot].n_sampled, _LEAST_PLACES)
+    return random_draw(a.run[0], purpose) * a.counts[slot, MASS] < 2 * places * weight
+
+
+@inlined
+def hand_over(a: Arrays, sample: Reservoir, loser: int, heir: int) -> None:
+    """Give one micro-cluster's rows to another.
+
+    All of a candidate's records were kept. They are drawn again at the heir's rate, or odd records would
+    pile up in its sample and look like groups.
+    """
+    run, (rows, codes, numbers), gone = a.run[0], sample, a.micro[loser]
+    for i in range(run.n_sampled - 1 if gone.n_sampled else -1, -1, -1):
+        if rows[i].owner == loser:
+            if (
+                gone.role != CANDIDATE
+                or run.now <= len(rows)
+                or _is_drawn(a, heir, rows[i].weight, 8 * i + 7)
+            ):
+                rows[i].owner = heir
+                a.micro[heir].n_sampled += 1
+            else:
+                run.n_sampled -= 1
+                rows[i] = rows[run.n_sampled]
+                for j in range(codes.shape[1]):
+                    codes[i, j], numbers[i, j] = codes[run.n_sampled, j], numbers[run.n_sampled, j]
+    gone.n_sampled = 0
+
+
 @piece
 def maybe_keep(a: Arrays, sample: Reservoir, cells: np.ndarray, at: int, end: int, slot: int) -> None:
     """Offer a learned record to the reservoir. A table's share follows the square root of its weight."""
     run, rows, micro, i, weight = a.run[0], sample.rows, a.micro, a.run[0].n_sampled, cells[end + 1]
     if i < len(rows):
         run.n_sampled += 1
-    elif random_draw(run, 0) * a.counts[slot, MASS] >= 2 * max(micro[slot].n_sampled, _LEAST_PLACES) * weight:
+    elif not _is_drawn(a, slot, weight, 0):
         return
     else:
         most = -1.0

@@ -19,9 +19,8 @@ def weigh_fields(state: StreamState, sampled: list[Cells], rows: np.ndarray) -> 
     for feature, cells in zip(state.book.features.values(), sampled, strict=True):
         rank(state.book, feature)
         is_open = feature.ranked and feature.type.unit == "number" and not feature.type.is_declared
-        feature.may_be_codes = (
-            bool(is_open) and not (numeric_cells(state.book, feature, cells, "number").numbers % 1).any()
-        )
+        numbers = numeric_cells(state.book, feature, cells, "number").numbers if is_open else np.zeros(0)
+        feature.may_be_codes = bool(is_open and (numbers == np.floor(numbers)).all())
     book, codes, _ = as_table(state, state.sample.codes[rows])
     if codes.any():
         sample = Rows(codes, state.sample.rows["weight"][rows] / state.run["unit"])

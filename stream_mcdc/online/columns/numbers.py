@@ -11,7 +11,7 @@ from stream_mcdc.online.state.model import StreamState
 from stream_mcdc.online.state.views import Cells, numeric_cells
 
 CLOCK = "it rises or falls with the stream, as a clock does"
-_OUT_OF_RANGE = 0.02  # of the sampled numbers call for new bins...
+_OUT_OF_RANGE = 0.02  # of the sampled numbers call for new bins, as do half in the outer bins...
 _MORE_ENTROPY = 0.1  # ...which must tell this many nats more of a number
 _BLOCKS = 8
 
@@ -43,7 +43,11 @@ def new_edges(
             edges[name] = NO_EDGES
         elif type_.kind is not Kind.ID and len(numbers) < 4 * looked_at.get(name, 0):
             low, high = state.ranges.get(name, (0.0, 0.0))
-            if np.count_nonzero((numbers < low) | (numbers > high)) <= _OUT_OF_RANGE * len(numbers):
+            is_in_range = np.count_nonzero((numbers < low) | (numbers > high)) <= _OUT_OF_RANGE * len(numbers)
+            n_outer = np.count_nonzero(
+                (cells.codes == feature.first_bin) | (cells.codes == feature.first_bin + len(feature.edges))
+            )
+            if is_in_range and 2 * n_outer <= len(numbers):
                 continue
         if not len(numbers):
             continue

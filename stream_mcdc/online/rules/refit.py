@@ -123,11 +123,12 @@ def adopt(state: StreamState, result: np.ndarray) -> None:
     """
     if not len(result):
         return
-    (places, seen_at, found), fresh = result.T, np.full(len(state.sample.rows), -1)
-    fresh[places] = np.where(state.sample.rows["seen_at"][places] == seen_at, found, -1)
-    fresh, is_fixed = fresh[: len(state.owners)], state.config.n_clusters is not None
+    is_fixed = state.config.n_clusters is not None
     for slot in state.slots(CANDIDATE).tolist() if is_fixed else ():
         editing.merge(state, slot, int(state.micro["answers_as"][slot]))
+    (places, seen_at, found), fresh = result.T, np.full(len(state.sample.rows), -1)
+    fresh[places] = np.where(state.sample.rows["seen_at"][places] == seen_at, found, -1)
+    fresh = fresh[: len(state.owners)]
     totals = np.bincount(fresh[fresh >= 0], minlength=found.max() + 1)
     for slot in state.slots(LIVE).tolist():
         rows = np.flatnonzero((state.owners == slot) & (fresh >= 0))

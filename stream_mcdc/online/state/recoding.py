@@ -54,7 +54,7 @@ class Recoding:
         sources = np.repeat(codes, [len(items[code]) for code in codes]).astype(np.int64)
         targets = np.array([item for code in codes for item in items[code]], np.int64)
         self._counts.append((targets, self._state.arrays.counts[:, sources]))
-        found = [items[code] for code in cells.codes.tolist()]
+        found = [items.get(code, []) for code in cells.codes.tolist()]  # a bin has no items
         rows = np.repeat(cells.rows, list(map(len, found)))
         self._cells.append(Cells(rows, np.concatenate([[], *found]).astype(np.int64), np.zeros(len(rows))))
 
