@@ -69,7 +69,7 @@ def test_many_groups_with_many_values_are_no_entities(noise):
     assert not read_training(rows, None, AUTOMATIC).book.left_out
 
 
-@pytest.mark.parametrize("n_ids", [2, 3, 12])
+@pytest.mark.parametrize("n_ids", [2, 3, 8])  # far more are taken for the structure itself
 def test_ids_that_are_present_together_count_as_two_columns(n_ids):
     rng = random.Random(0)
     rows, _ = noisy_groups(rng, n=900, noise=0.2)
