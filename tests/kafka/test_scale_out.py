@@ -7,7 +7,8 @@ import time
 import pytest
 from confluent_kafka.admin import ConfigResource, NewPartitions
 
-from stream_mcdc.online import refit, tuning
+from stream_mcdc import StreamMCDC
+from stream_mcdc.online.rules import refit
 from stream_mcdc_connectors.kafka import KafkaConnectorError
 from stream_mcdc_connectors.kafka.scoring import checkpoint
 from stream_mcdc_connectors.kafka.workers.snapshots import chunks
@@ -245,21 +246,21 @@ def test_workers_join_and_leave_during_a_restore(lab, learned, monkeypatch, logg
     lab.assert_labelled_once()
 
 
-def test_a_long_refit_holds_up_no_label_and_costs_no_membership(lab, learned, tmp_path, monkeypatch, logged):
+def test_a_long_refit_holds_up_no_label_and_costs_no_membership(lab, tmp_path, monkeypatch, logged):
     run, refitting, may_finish = refit.run, threading.Semaphore(0), threading.Event()
 
     def slow(job):
-        if len(job.places) > tuning.TUNING.inline_until:
-            refitting.release()
-            may_finish.wait(PATIENCE_SECONDS)
+        refitting.release()
+        may_finish.wait(PATIENCE_SECONDS)
         return run(job)
 
     monkeypatch.setattr(refit, "run", slow)
     lab.callback(may_finish.set)
     impatient, other = {"config": {"max.poll.interval.ms": 4000}}, lab.topic("other")
-    lab.start("learn", impatient, checkpoint_interval=0.1)
+    models = [StreamMCDC(background=True, refit_every=2000) for _ in range(2)]
+    lab.start("learn", impatient, model=models[0], checkpoint_interval=0.1)
     lab.start("label", impatient)
-    alone = lab.start("run", impatient, output=other, state=tmp_path / "alone")
+    alone = lab.start("run", impatient, model=models[1], output=other, state=tmp_path / "alone")
     lab.feed(3000)
     assert all(refitting.acquire(timeout=PATIENCE_SECONDS) for _ in range(2))
     began = time.monotonic()
