@@ -70,7 +70,7 @@ brokers, topic, output, snapshots, second = sys.argv[1:]
 connector = Connector(topic, brokers=brokers, exit_at_end=True)
 connector.run(output=output, snapshots=snapshots, score=True, include_name=True)
 connector.label(output=second, snapshots=snapshots)
-assert before and loaded() == before, loaded() - before
+assert before and loaded() == before, [(name, types[-200:]) for name, types in loaded() - before]
 """
 
 
