@@ -26,8 +26,10 @@ def test_each_shape_gives_its_kinds_with_a_label_for_each_record(lab, shape, log
     sent, kinds = messages(shape, 2000)
     lab.send(lab.input, sent)
     kinds_of = dict(zip(map(id, sent), kinds, strict=True))
+    # These shapes alternate between two metrics with different fields, which are kinds of their own.
+    n_metrics = 2 if shape in ("otlp-metrics", "telegraf", "array") else 1
     expected = {
-        (*where, item): kind
+        (*where, item): f"{kind} {item % n_metrics}"
         for where, value in lab.sent.items()
         for item, kind in enumerate(kinds_of[id(value)])
     }

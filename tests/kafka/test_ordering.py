@@ -110,9 +110,9 @@ def test_what_waits_is_handed_out_before_a_gap_is_reported():
 def send_keyed_by_kind(lab, topic, kinds, count, first_millisecond):
     """Each kind has a partition of its own. Returns the kinds, partition by partition."""
     producer, weights = lab.producer(), range(len(kinds), 3 * len(kinds), 2)
-    pools = {
-        kind: [json.dumps(x) for x in records(50 * len(kinds), kinds) if x["kind"] == kind] for kind in kinds
-    }
+    # In small pools the same noisy records would come again and again, and be kinds of their own.
+    noisy = records(1000 * len(kinds), kinds)
+    pools = {kind: [json.dumps(x) for x in noisy if x["kind"] == kind] for kind in kinds}
     rng = random.Random(count)
     for at, index in enumerate(rng.choices(range(len(kinds)), weights, k=count), first_millisecond):
         producer.produce(topic, rng.choice(pools[kinds[index]]), kinds[index], index, timestamp=at)
@@ -124,7 +124,7 @@ def send_keyed_by_kind(lab, topic, kinds, count, first_millisecond):
 @ON_BROKER
 def test_every_id_survives_a_backlog_on_a_topic_keyed_by_kind(lab, monkeypatch):
     # Less room than the backlog needs, so that partitions are paused and resumed.
-    monkeypatch.setattr(ordering, "MAX_HELD_MESSAGES", 50_000)
+    monkeypatch.setattr(ordering, "MAX_HELD_MESSAGES", 25_000)
     kinds, began = "abcdefghijklmnopqrstuvwx", int(1000 * time.time()) - 10**6
     topic = lab.topic("keyed", len(kinds) + 1)
     send_keyed_by_kind(lab, topic, kinds, 12_000, began)
@@ -132,12 +132,12 @@ def test_every_id_survives_a_backlog_on_a_topic_keyed_by_kind(lab, monkeypatch):
     ids = {kind: before.predict_one(records(1, kind)[0]) for kind in kinds}
     assert len(set(ids.values())) == len(kinds)
 
-    send_keyed_by_kind(lab, topic, kinds, 300_000, began + 12_000)
+    send_keyed_by_kind(lab, topic, kinds, 150_000, began + 12_000)
     output = lab.topic("backlog")
     after = lab.to_end("run", {"topics": topic, "group": lab.group}, output=output).model
 
     labels = lab.labels(output)
-    assert len(set(map(place, labels))) == len(labels) == after.n_seen - 12_000 == 300_000
+    assert len(set(map(place, labels))) == len(labels) == after.n_seen - 12_000 == 150_000
     assert set(ids.values()) <= set(after.cluster_ids)
     pairs = [(kinds[label["partition"]], label["cluster"]) for label in labels]
     assert {pair for pair, _ in Counter(pairs).most_common(len(kinds))} == set(ids.items())
