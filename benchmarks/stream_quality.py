@@ -1,12 +1,14 @@
 """Stream quality: the label that each record got before it was learned, beside River's clusterers.
 
-python -m benchmarks.stream_quality [real] [anomalies] [ablation] [planted] [tables] [peers]
+python -m benchmarks.stream_quality [real] [events] [shapes] [anomalies] [ablation] [planted] [tables] [peers]
 """
 
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 from unittest import mock
 
@@ -17,8 +19,19 @@ from sklearn.metrics import adjusted_rand_score as ari
 from sklearn.metrics import roc_auc_score
 
 from benchmarks.data import PLANTED, as_records, data_folder, drifting, planted, prequential, record_by_record
-from benchmarks.streams import NAMES, Measures, Stream, behind_river_encoders, measure, read_stream
+from benchmarks.shapes import shapes
+from benchmarks.streams import (
+    ALL_NAMES,
+    NAMES,
+    Measures,
+    Stream,
+    behind_river_encoders,
+    github_events,
+    measure,
+    read_stream,
+)
 from stream_mcdc import MCDC, StreamMCDC
+from stream_mcdc.encoding.nesting import flatten
 from stream_mcdc.online import tuning
 
 ROWS, WARM_UP, CHANGE, RECOVERY = 4000, 2000, 3000, 1000
@@ -28,14 +41,15 @@ NO_REFIT: dict[str, Any] = {"refit_every": None, "refit_on_drift": False}
 # What is switched off: thresholds of the learner, and settings.
 ABLATIONS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "Nothing": ({}, {}),
+    "Nothing, with another seed": ({}, {"seed": 1}),
     "Candidates": ({"max_candidates": 0}, {}),
-    "Award and rival penalty": ({"compete": False}, {}),
-    "Merges": ({"merge": False}, {}),
-    "Splits": ({"split": False}, {}),
+    "Award and rival penalty": ({"learning_rate": 0.0}, {}),
+    "Splits": ({"split_rows": 0}, {}),
     "Re-fits": ({}, NO_REFIT),
-    "Remembering retired groups": ({"remember": False}, {}),
-    "Discounting wide records": ({"full_width": 1e9}, {}),
+    "The discount": ({"discount": 0.0}, {}),
+    "The order of numbers": ({"spread": 0.0}, {}),
 }
+SHAPE_SEEDS = (101, 102, 103)
 COLUMNS = "AMI | ARI | Flips | Returns that keep their id | Ids |"
 
 
@@ -44,19 +58,46 @@ def header(columns: str) -> None:
 
 
 def cells(found: list[Measures]) -> str:
-    ami, ari_, flips, kept, returns, ids = np.mean(found, axis=0)
-    n = len(found)
-    return f"{ami:.3f} | {ari_:.3f} | {flips:.1%} | {kept * n:.0f} of {returns * n:.0f} | {ids:.0f} |"
+    ami, ari_, flips, kept, returns, ids = np.nanmean(found, axis=0)
+    n, flipped = len(found), "" if np.isnan(flips) else f"{flips:.1%}"
+    return f"{ami:.3f} | {ari_:.3f} | {flipped} | {kept * n:.0f} of {returns * n:.0f} | {ids:.0f} |"
 
 
 def real() -> None:
     header(f"Stream | Records | {COLUMNS}")
     found, plain = [], []
-    for stream in map(read_stream, NAMES):
+    for stream in map(read_stream, ALL_NAMES):
         found.append(measure(stream, prequential(StreamMCDC(), stream.frame)))
         plain.append(measure(stream, stream.frame.groupby(stream.frame.columns[0], dropna=False).ngroup()))
         print(f"| {stream.name} | {len(stream.truth):,} | {cells(found[-1:])}", flush=True)
     print(f"| Mean | | {cells(found)}\n| Grouping by the first field | | {cells(plain)}")
+
+
+def events() -> None:
+    records, types = github_events()
+    stream = Stream("github", pd.DataFrame({"n": range(len(types))}), pd.factorize(np.array(types))[0], None)
+    fields = [
+        " ".join(sorted(name for name, v in flatten(each).items() if v is not None)) for each in records
+    ]
+    header("GitHub's events | AMI | ARI | Ids |")
+    for title, labels in [
+        ("StreamMCDC", prequential(StreamMCDC(), records)),
+        ("Grouping by the fields present", pd.factorize(np.array(fields))[0]),
+    ]:
+        found = measure(stream, labels)
+        print(f"| {title} | {found.ami:.3f} | {found.ari:.3f} | {found.ids} |")
+
+
+def on_shapes() -> None:
+    header("Seed | Shapes that hold, of 60 | Noiseless ones that do not | Longest, in seconds |")
+    for seed in SHAPE_SEEDS:
+        missed, longest = [], 0.0
+        for shape in islice(shapes(seed), 60):
+            start = time.process_time()
+            missed += [] if shape.is_found_by(prequential(StreamMCDC(), shape.rows)) else [shape]
+            longest = max(longest, time.process_time() - start)
+        n_noiseless = sum(not shape.noise for shape in missed)
+        print(f"| {seed} | {60 - len(missed)} | {n_noiseless} | {longest:.1f} |", flush=True)
 
 
 def peers() -> None:
@@ -146,7 +187,7 @@ def on_tables() -> None:
 
 def ablation() -> None:
     header(f"Switched off | {COLUMNS} ARI on tables |")
-    streams, shuffled = list(map(read_stream, NAMES)), [*tables("labelled"), *tables("mixed")]
+    streams, shuffled = list(map(read_stream, ALL_NAMES)), [*tables("labelled"), *tables("mixed")]
     for name, (rules, settings) in ABLATIONS.items():
         with mock.patch.object(tuning, "TUNING", replace(tuning.TUNING, **rules)):
             found = [measure(stream, prequential(StreamMCDC(**settings), stream.frame)) for stream in streams]
@@ -156,6 +197,8 @@ def ablation() -> None:
 
 PARTS: dict[str, Callable[[], None]] = {
     "real": real,
+    "events": events,
+    "shapes": on_shapes,
     "anomalies": anomalies,
     "ablation": ablation,
     "planted": on_planted,

@@ -1,16 +1,16 @@
 """Speed on the real streams beside a peer in the same run, compilation excluded, and a long stream's memory.
 
-python -m benchmarks.stream_speed [one] [frames] [long]
+python -m benchmarks.stream_speed [one] [frames] [calls] [long]
 
 `long` takes many minutes, and runs only when it is named.
 """
 
+import gc
 import sys
 import time
 import warnings
 from collections.abc import Callable
 from statistics import geometric_mean
-from typing import Any
 
 import numpy as np
 from river import cluster
@@ -45,25 +45,34 @@ def least_seconds(*runs: Callable[[], object]) -> list[float]:
     return times.min(axis=0).tolist()
 
 
-def longest_call(records: list[dict[str, Any]]) -> float:
-    model, longest = StreamMCDC(), 0.0
-    for record in records:
-        start = time.process_time()
-        model.learn_one(record)
-        longest = max(longest, time.process_time() - start)
-    return longest
+def longest_calls() -> None:
+    """By the clock on the wall, over whole streams, since a call may wait for the thread of a re-fit."""
+    print("| Stream | Mean `learn_one`, µs | Longest, ms | Times the mean |\n|---|--:|--:|--:|")
+    for name in NAMES:
+        records = read_stream(name).records()
+        times = np.empty((2, len(records)))
+        gc.collect()
+        gc.freeze()  # or the collector's passes over all these records would count
+        for own in times:
+            model = StreamMCDC()
+            for i, record in enumerate(records):
+                start = time.perf_counter()
+                model.learn_one(record)
+                own[i] = time.perf_counter() - start
+        mean, longest = times[1].mean(), times[1].max()  # the first run loads the compiled code
+        print(f"| {name} | {1e6 * mean:.1f} | {1e3 * longest:.0f} | {longest / mean:,.0f} |", flush=True)
 
 
-def one_by_one(stream: Stream) -> tuple[list[float], str]:
+def one_by_one(stream: Stream) -> list[float]:
     records = stream.records()
     times = least_seconds(
         lambda: record_by_record(StreamMCDC(), records),
         lambda: record_by_record(behind_river_encoders(stream, cluster.DBSTREAM()), records),
     )
-    return times, f" {1000 * longest_call(records):.0f} |"
+    return times
 
 
-def in_frames(stream: Stream) -> tuple[list[float], str]:
+def in_frames(stream: Stream) -> list[float]:
     frames = [stream.frame.iloc[start : start + FRAME] for start in range(0, len(stream.frame), FRAME)]
     numbers = list(stream.frame.select_dtypes("number").columns)
     texts = [name for name in stream.frame.columns if name not in numbers]
@@ -85,23 +94,23 @@ def in_frames(stream: Stream) -> tuple[list[float], str]:
                 model.predict(encoded)
             model.partial_fit(encoded)
 
-    return least_seconds(ours, peer), ""
+    return least_seconds(ours, peer)
 
 
-def race(work: Callable[[Stream], tuple[list[float], str]], peer: str, more: str = "") -> None:
-    print(f"| Stream | StreamMCDC, µs a record | {peer}, µs | Times faster |{more}")
-    print("|---|--:|--:|--:|" + "--:|" * bool(more))
+def race(work: Callable[[Stream], list[float]], peer: str) -> None:
+    print(f"| Stream | StreamMCDC, µs a record | {peer}, µs | Times faster |")
+    print("|---|--:|--:|--:|")
     ratios = []
     for name in NAMES:
         stream = read_stream(name, ROWS)
-        (ours, theirs), extra = work(stream)
+        ours, theirs = work(stream)
         ratios.append(theirs / ours)
         per_record = 1e6 / len(stream.frame)
         print(
-            f"| {name} | {ours * per_record:.1f} | {theirs * per_record:.1f} | {ratios[-1]:.1f} |{extra}",
+            f"| {name} | {ours * per_record:.1f} | {theirs * per_record:.1f} | {ratios[-1]:.1f} |",
             flush=True,
         )
-    print(f"| Geometric mean | | | {geometric_mean(ratios):.1f} |" + " |" * bool(more))
+    print(f"| Geometric mean | | | {geometric_mean(ratios):.1f} |")
 
 
 def long_stream(kind: str) -> list[tuple[float, float]]:
@@ -130,13 +139,14 @@ def long() -> None:
 
 
 PARTS: dict[str, Callable[[], None]] = {
-    "one": lambda: race(one_by_one, "DBSTREAM", " Longest call, ms |"),
+    "one": lambda: race(one_by_one, "DBSTREAM"),
     "frames": lambda: race(in_frames, "MiniBatchKMeans"),
+    "calls": longest_calls,
     "long": long,
 }
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ("one", "frames"):
+    for part in sys.argv[1:] or ("one", "frames", "calls"):
         PARTS[part]()
         print()

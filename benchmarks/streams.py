@@ -1,5 +1,7 @@
 """The real streams, River's pipelines for them, and the measures of a stream's labels."""
 
+import gzip
+import json
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
@@ -12,7 +14,12 @@ from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
 
 from benchmarks.data import data_folder
 
-NAMES = ("ait_alerts", "ali_dlrm", "flights", "kdd99", "log_bgl", "weblog")
+NAMES = ("ait_alerts", "ali_dlrm", "flights", "kdd99", "log_bgl", "weblog")  # these are also timed
+EVENTS = ("bird_strikes", "email", "lab_tests", "pods", "rodents")
+LOGS = ("android", "hdfs", "hpc", "mac", "openstack", "spark", "windows")
+ALL_NAMES = (*NAMES, *EVENTS, *(f"log_{name}" for name in LOGS))
+LOG_WORDS = 12
+LEAST_REPEATS = 200
 ALERT_SHARE = 0.02
 
 
@@ -39,11 +46,24 @@ class Stream(NamedTuple):
 
 
 def read_stream(name: str, n_rows: int | None = None) -> Stream:
-    path = data_folder() / "streams" / f"{name}.csv.gz"
+    """A log's message comes as its first words, each in a field of its own."""
+    folder = "streams" if name in NAMES else "events" if name in EVENTS else "logs"
+    path = data_folder() / folder / f"{name.removeprefix('log_') if folder == 'logs' else name}.csv.gz"
     table = pd.read_csv(path, nrows=n_rows, keep_default_na=False, na_values=[""], low_memory=False)
+    if folder == "logs":
+        words = pd.DataFrame([message.split()[:LOG_WORDS] for message in table.pop("Content")])
+        table = pd.concat([table, words.add_prefix("t").fillna(np.nan)], axis=1)
+    table = table.dropna(axis="columns", how="all")
     features = [column for column in table.columns if column != "class" and not column.startswith("_")]
     alerts = table["_alert"].to_numpy() > 0 if "_alert" in table else None
     return Stream(name, table[features], pd.factorize(table["class"])[0], alerts)
+
+
+def github_events() -> tuple[list[dict[str, Any]], list[str]]:
+    """Nested events without their type, and the types."""
+    with gzip.open(data_folder() / "events" / "github.jsonl.gz", "rt", encoding="utf-8") as file:
+        events = list(map(json.loads, file))
+    return events, [event.pop("type") for event in events]
 
 
 def behind_river_encoders(stream: Stream, model: Any, drop_zeros: bool = True) -> compose.Pipeline:
@@ -69,7 +89,7 @@ def flips(frame: pd.DataFrame, labels: np.ndarray) -> float:
     same = pd.util.hash_pandas_object(frame, index=False).to_numpy()
     ranked = np.argsort(same, kind="stable")
     repeats = same[ranked][1:] == same[ranked][:-1]
-    return float((np.diff(labels[ranked]) != 0)[repeats].mean()) if repeats.any() else 0.0
+    return float((np.diff(labels[ranked]) != 0)[repeats].mean()) if repeats.sum() >= LEAST_REPEATS else np.nan
 
 
 def returns(truth: np.ndarray, labels: np.ndarray) -> list[bool]:

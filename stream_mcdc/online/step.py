@@ -137,8 +137,8 @@ class Stream:
 
     def _give_ids(self) -> None:
         state, run, schedule = self.state, self.state.run, self.schedule
-        lifecycle.give_ids(state)
         lifecycle.enforce_max_clusters(state)
+        lifecycle.give_ids(state)
         if state.config.n_clusters and len(state.slots(LIVE)) > len(state.identity.ids):
             # A review at once starts the count of who still sends records, and the next one reads it.
             wait = state.tuning.singly * (state.now - schedule.last_sharing < state.tuning.singly)

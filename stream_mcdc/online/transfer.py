@@ -19,6 +19,7 @@ from stream_mcdc.core.tables import MASS
 from stream_mcdc.encoding.bins import ordered_edges
 from stream_mcdc.encoding.codebook import Codebook
 from stream_mcdc.encoding.schema import ColumnType, Kind
+from stream_mcdc.errors import InputError
 from stream_mcdc.online.rules.lifecycle import merge_nearest
 from stream_mcdc.online.state import editing
 from stream_mcdc.online.state.identity import Identity
@@ -115,6 +116,8 @@ def add_shard(stream: Stream, other: Stream) -> None:
         *(each.arrays.values["is_muted"][: len(ours.book.values)] for each in (ours, theirs))
     )
     run = {name: ours.run[name] + theirs.run[name] for name in ("now", "weight_seen")}
+    if ours.config.by_time and theirs.config.by_time:
+        run |= _fade_to_one_clock(ours, theirs)
     ours.fill(_joined(ours, theirs), run, ours.next_serial)
     ours.arrays.values["is_muted"][: len(is_muted)] = is_muted
     stream.refitting.running = None
@@ -126,6 +129,15 @@ def add_shard(stream: Stream, other: Stream) -> None:
             editing.assign(ours, {slot: ours.identity.next_id})
     merge_nearest(ours)
     stream.resume()
+
+
+def _fade_to_one_clock(ours: StreamState, theirs: StreamState) -> dict[str, float]:
+    """Fade both shards' sizes to the later of their clocks, and give the entries of the run that say so."""
+    clock = float(max(ours.run["clock"], theirs.run["clock"]))
+    for state in (ours, theirs):
+        if state.run["faded_at"] > -math.inf:
+            state.micro["size"] *= max(0.5 ** ((clock - state.run["faded_at"]) / ours.config.span), 1e-18)
+    return {"clock": clock, "last_time": clock, "faded_at": clock, "growth": 1.0}
 
 
 def _joined(ours: StreamState, theirs: StreamState) -> Contents:
@@ -161,6 +173,10 @@ def _share_a_codebook(ours: StreamState, theirs: StreamState) -> None:
     """Where they read a field differently, ids go before texts and sets, and those before numbers."""
     book = Codebook(ours.book.ignore_case, ours.book.whole)
     book.pool, book.is_from_old_format = ours.book.pool or theirs.book.pool, ours.book.is_from_old_format
+    if any(book.pool in state.book.features and state.book.pool is None for state in (ours, theirs)):
+        raise InputError(
+            f"One model has a field {book.pool!r}, and the other a set of items under that name."
+        )
     shards = [(state, Recoding(state, book), cells_by_feature(state)) for state in (ours, theirs)]
     for name in {**ours.book.features, **theirs.book.features}:
         owners = [

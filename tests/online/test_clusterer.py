@@ -276,3 +276,27 @@ def test_results_do_not_depend_on_the_hash_seed():
     assert (
         len({subprocess.check_output([sys.executable, "-c", script], env=env) for env in environments}) == 1
     )
+
+
+@pytest.mark.parametrize(
+    "duplicate",
+    [copy.copy, copy.deepcopy, lambda model: model.clone(include_attributes=True)],
+    ids=["copy", "deepcopy", "clone"],
+)
+def test_a_copy_goes_on_as_the_original_and_shares_nothing_with_it(duplicate):
+    model = learned(MESSY[:503])
+    model.predict_one(MESSY[0])
+    twin, before = duplicate(model), dumps(model)
+    for record in MESSY[503:1500]:
+        twin.learn_one(record)
+    assert dumps(model) == before
+    model.learn_many(MESSY[503:1500])
+    assert same_model(model, twin)
+
+
+def test_a_trained_encoder_stays_trained_in_a_union():
+    encoder = MultiGranularEncoder(learned(RECORDS))
+    union = encoder + compose.Select("f0")
+    assert [union.transform_one(x)["level_0"] for x in RECORDS[:20]] == [
+        encoder.transform_one(x)["level_0"] for x in RECORDS[:20]
+    ]

@@ -137,3 +137,14 @@ def test_settings_are_saved_as_used_and_assigning_one_warns():
         model.half_life = 50
     settings = loads(dumps(model))[0].settings
     assert (settings["ignore"], settings["categorical"], settings["half_life"]) == (["f0"], ["f1"], 5000)
+
+
+def test_values_stay_apart_when_a_silent_cluster_gives_up_its_id():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        kinds = rng.integers(3, size=3000) + np.arange(3000) // 500
+        records = [{**dict.fromkeys("abcd", f"v{kind}"), "x": f"x{kind % 3}"} for kind in kinds]
+        model = StreamMCDC(3, keep_apart=["x"], half_life=200, refit_every=None, refit_on_drift=False)
+        model.learn_many(records)
+        pairs = set(zip(model.predict_many(records[-400:]), kinds[-400:] % 3, strict=True))
+        assert len(pairs) == len({label for label, _ in pairs})

@@ -113,3 +113,13 @@ def test_a_split_parts_groups_that_founded_no_candidate(monkeypatch, is_on):
         3 if is_on else 1
     )
     assert total_size(model) == pytest.approx(1000)
+
+
+def test_at_max_clusters_a_newcomer_takes_no_id_and_spends_none():
+    model = learned([P] * 3000 + [Q, R, S] * 4, max_clusters=1)
+    assert [event[:2] for event in model.events] == [("birth", 0)]
+
+
+def test_records_whose_values_never_come_again_get_no_id():
+    records = [dict.fromkeys(P, f"once{i}") if i % 40 == 39 else (P, Q, R)[i % 3] for i in range(4000)]
+    assert len(learned(records).events) == 3

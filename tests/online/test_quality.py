@@ -1,9 +1,12 @@
+from itertools import islice
+
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score as ari
 
 from benchmarks.data import PLANTED, draw, drifting, planted, prequential, read_labelled
-from benchmarks.streams import NAMES, measure, read_stream
+from benchmarks.shapes import shapes
+from benchmarks.streams import ALL_NAMES, measure, read_stream
 from stream_mcdc import MCDC, InputError, StreamMCDC
 from tests.streams import NO_REFIT, commonest, learned
 
@@ -127,10 +130,25 @@ def test_one_pass_comes_near_the_batch_fit(data):
 
 @pytest.mark.filterwarnings("ignore:Field .* id-like")
 def test_real_streams(data):
-    streams = [read_stream(name) for name in NAMES]
+    streams = [read_stream(name, 25_000) for name in ALL_NAMES]
     found = [measure(stream, prequential(StreamMCDC(), stream.frame)) for stream in streams]
     ami, ari_, *_, ids = np.mean(found, axis=0)
-    assert ami >= 0.5 and ari_ >= 0.3 and ids <= 80
+    assert ami >= 0.52 and ari_ >= 0.4 and ids <= 60
+
+
+@pytest.mark.filterwarnings("ignore:Field .* id-like")
+def test_planted_groups_of_any_shape():
+    missed = [
+        each for each in islice(shapes(0), 12) if not each.is_found_by(prequential(StreamMCDC(), each.rows))
+    ]
+    assert len(missed) <= 1 and all(each.noise for each in missed), [each[:5] for each in missed]
+
+
+@pytest.mark.parametrize(("k", "width"), [(2, 2), (5, 3), (30, 6), (30, 16), (100, 30)])
+def test_noiseless_groups_each_get_one_id(k, width):
+    kinds = np.char.add("v", np.repeat(np.arange(k)[:, None], width, axis=1).astype(str))
+    model = learned(kinds[np.random.default_rng(k).integers(k, size=4000)])
+    assert len(set(model.predict_many(kinds))) == len(model.cluster_ids) == k
 
 
 def test_a_tiny_group_outlasts_a_run_of_others():

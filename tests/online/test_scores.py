@@ -124,3 +124,8 @@ def test_centers_are_mean_records_and_give_a_silhouette():
         if len(model.centers) > 1:
             score.update(x, model.predict_one(x), model.centers)
     assert 0 < score.get() < 0.6
+
+
+def test_a_record_with_none_of_the_fields_is_not_ordinary():
+    model = learned([P, S] * 200)
+    assert model.score_one({"command": "rm"}) > 0.9 > model.score_one(P)

@@ -73,3 +73,12 @@ def test_a_bad_time_refuses_all_and_no_time_at_all_warns():
         model.learn_many(RECORDS)
     with pytest.raises(InputError, match="such as '90s'"):
         StreamMCDC(half_life="6 fortnights")
+
+
+def test_shards_are_merged_at_the_later_of_their_clocks():
+    early, late = StreamMCDC(half_life="1h"), StreamMCDC(half_life="1h")
+    early.learn_many([P] * 400, t=START)
+    late.learn_many([Q] * 400, t=START + 3600)
+    for merged in (early.merge(late), late.merge(early)):
+        merged.learn_many([Q] * 8, t=START + 3600)
+        assert total_size(merged) == pytest.approx(608, abs=2)

@@ -110,7 +110,7 @@ def recode(
             recoding.rebin(old.features[name], feature)
         elif name in types:
             rank(book, feature)
-        if name in absences:
+        if name in absences and not feature.type.kind.has_items:
             book.add_absent(feature)
     if items and book.pool is None:
         book.add_pool(types[items[0]].reason, old.features)

@@ -130,7 +130,9 @@ def _retire_cluster(state: StreamState, silent: np.ndarray) -> None:
     labels, live = state.micro["label"], state.slots(LIVE)
     stays = labels[live] != labels[silent[0]]
     others = np.setdiff1d(live[~stays], silent).tolist()
-    editing.assign(state, {slot: int(labels[state.nearest(slot, live[stays])]) for slot in others})
+    nearest = {slot: state.nearest(slot, live[stays]) for slot in others}
+    may_go = [slot for slot in others if state.distinction_of(slot, nearest[slot]) < math.inf]
+    editing.assign(state, {slot: int(labels[nearest[slot]]) for slot in may_go})
     editing.retire(state, silent.tolist())
 
 

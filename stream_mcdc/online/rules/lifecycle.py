@@ -157,18 +157,23 @@ def most_micro_clusters(state: StreamState) -> int:
 
 
 def enforce_max_clusters(state: StreamState) -> None:
-    """Keep no more than `max_clusters` live micro-clusters, and as many retired ones."""
+    """Keep no more than `max_clusters` live micro-clusters, and as many retired ones.
+
+    Those that wait for an id count too, so that none gets one only to lose it.
+    """
     most = most_micro_clusters(state)
-    while len(live := state.slots(LIVE)) > most:
-        small = live[np.argsort(state.micro["size"][live], kind="stable")]
+    while len(live := np.r_[state.slots(LIVE), state.slots(READY)]) > most:
+        micro = state.micro
+        small = live[np.argsort(micro["size"][live], kind="stable")]
         if state.config.n_clusters:  # one that is alone in its cluster stays
-            labels = state.micro["label"][small]
-            small = small[np.argsort(np.bincount(labels)[labels] == 1, kind="stable")]
+            labels = micro["label"][micro["answers_as"][small]]
+            is_alone = (np.bincount(labels)[labels] == 1) & (micro["role"][small] == LIVE)
+            small = small[np.argsort(is_alone, kind="stable")]
         pairs = [(slot, state.nearest(slot)) for slot in small[:4].tolist()]
-        gain, pair = min((state.distinction_of(*pair), pair) for pair in pairs)
-        if gain < math.inf:
-            editing.merge(state, *pair)
-        elif len(live) > MAX_COMBINATIONS:  # values that are kept apart never merge
+        gains = [math.inf if one == other else state.distinction_of(one, other) for one, other in pairs]
+        if min(gains) < math.inf:
+            editing.merge(state, *pairs[gains.index(min(gains))])
+        elif len(state.slots(LIVE)) > MAX_COMBINATIONS:  # values that are kept apart never merge
             editing.retire(state, [pairs[0][0]])
         else:
             break
