@@ -21,7 +21,7 @@ class Tuning:
     price: float = 0.2
     margin: float = 4.0  # nats
     chance: float = 6.0  # nats for each column
-    merge_price: float = 0.15  # lower, and without `margin` and `chance`, so that ids do not come and go
+    merge_price: float = 0.04  # lower, and without `margin` and `chance`, so that ids do not come and go
 
     # Competition.
     misfit: float = 1.5  # deviations, beside the margin, below a table's usual fit found a candidate

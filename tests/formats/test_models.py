@@ -61,6 +61,16 @@ def test_a_stream_model_goes_on():
     assert np.array_equal(model.predict_many(RECORDS), before)
 
 
+@pytest.mark.filterwarnings("ignore:Field .* id-like")
+def test_a_stream_model_of_nested_events_saved_during_a_refit_answers_as_then_and_goes_on():
+    model, saved = load(HERE / "stream-3.mcdc"), json.loads((HERE / "stream-3.json").read_text())
+    assert model.predict_many(EVENTS).tolist() == saved["labels"]
+    assert model.score_many(EVENTS[:30]).tolist() == pytest.approx(saved["scores"], abs=1e-4)
+    assert holds(model.describe(), saved["description"])
+    model.learn_many(EVENTS[model.n_seen : 410])
+    assert (model.n_refits, model.predict_many(EVENTS).tolist()) == (1, saved["labels"])
+
+
 def test_a_batch_model_of_nested_events_with_text_answers_as_when_it_was_saved():
     model, saved = load(HERE / "batch-3.mcdc"), json.loads((HERE / "batch-3.json").read_text())
     assert model.predict(EVENTS).tolist() == saved["labels"]

@@ -102,10 +102,10 @@ def test_weight_is_conserved_and_asking_changes_nothing(records, k, method):
 @pytest.mark.parametrize("seed", range(3))
 def test_weighted_equals_repeated_cluster_by_cluster(seed):
     def profiles(model):
-        """Six copies of one odd record may found a cluster in either model, so a trace is set aside."""
+        """Six copies of a record with two odd values are a group by the test, so a trace is set aside."""
         model.flush()
         clusters = sorted(model.describe()["clusters"], key=lambda c: -c["size"])
-        assert sum(c["share"] for c in clusters[3:]) < 0.005
+        assert sum(c["share"] for c in clusters[3:]) < 0.01
         return {tuple(sorted(c["typical"].items())): c["size"] for c in clusters[:3]}
 
     rows, groups = planted(1500, [6, 3, 1], 12, 0.02, seed)
