@@ -20,7 +20,11 @@ def pipeline():
 
 @pytest.mark.parametrize(
     ("version", "n_messages", "reading"),
-    [(1, 300, (".", ["node"], True)), (2, 100, ("hosts", ["NODE"], False))],
+    [
+        (1, 300, (".", ["node"], True)),
+        (2, 100, ("hosts", ["NODE"], False)),
+        (3, 100, ("hosts", ["NO*"], False)),
+    ],
 )
 def test_a_checkpoint_keeps_its_offsets_and_pipeline(version, n_messages, reading, caplog):
     model, progress = checkpoint.loads((HERE / f"checkpoint-{version}.mcdc").read_bytes())
@@ -28,6 +32,8 @@ def test_a_checkpoint_keeps_its_offsets_and_pipeline(version, n_messages, readin
     assert (model.n_seen, sum(nodes.learned), sum(nodes.written)) == (300, n_messages, n_messages)
     assert progress.group == "stream-mcdc-labels"
     assert (progress.records, progress.ignore, progress.exact_names) == reading
+    assert progress.logical_types == progress.wildcards == (version >= 3)
+    assert progress.with_headers == (["site"] if version == 3 else [])
 
     transform = Pipeline(pipeline(), progress.pipeline).transform
     assert "has changed" not in caplog.text
