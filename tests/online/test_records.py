@@ -10,6 +10,7 @@ import pytest
 from sklearn.metrics import adjusted_mutual_info_score as ami
 from sklearn.metrics import adjusted_rand_score as ari
 
+from benchmarks.data import baskets
 from benchmarks.streams import github_events
 from stream_mcdc import MCDC, InputError, MCDCWarning, StreamMCDC
 from tests.events import events
@@ -48,13 +49,21 @@ def test_blanks_at_random_make_no_clusters():
         lambda i, g, rng: {"user": f"u{(n := int(rng.paretovariate(0.3)))}", "url": f"example.org/u{n}"},
         lambda i, g, rng: {"zone": f"z{(n := rng.randrange(3))}", "zone_name": f"zone{n}"},
         lambda i, g, rng: {"comment": COMMENTS[i]},
+        lambda i, g, rng: {"hashes": [f"h{rng.randrange(60_000)}" for _ in range(30)]},
+        lambda i, g, rng: {"tags": [f"t{rng.randrange(2000)}" for _ in range(10)]},
     ],
-    ids=["traces", "users", "a copy", "prose"],
+    ids=["traces", "users", "a copy", "prose", "a list of hashes", "random tags"],
 )
 def test_entities_copies_and_prose_do_not_break_up_groups(extra):
     records, groups = groups_with(extra)
     model = learned(records)
     assert len(model.cluster_ids) <= 6 and ari(groups, model.predict_many(records)) > 0.95
+
+
+def test_baskets_make_groups_beside_fields_that_say_nothing():
+    rng, (lists, groups) = random.Random(0), baskets(4000, 1000, 4)
+    records = [{"items": each, "x": rng.choice("ab"), "y": rng.choice("abc")} for each in lists]
+    assert ari(groups, learned(records).predict_many(records)) > 0.9
 
 
 def test_many_fields_left_out_make_one_short_warning():

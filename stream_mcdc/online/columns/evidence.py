@@ -11,6 +11,7 @@ from stream_mcdc.online.columns.vocabulary import rank
 from stream_mcdc.online.state.model import StreamState
 from stream_mcdc.online.state.views import Cells, as_table, numeric_cells
 
+_COMPARED_LISTS, _UNRELATED = 256, 1.1
 _MOST_WORDINGS = 256  # in which names are looked for
 
 
@@ -25,6 +26,12 @@ def weigh_fields(state: StreamState, sampled: list[Cells], rows: np.ndarray) -> 
     if codes.any():
         sample = Rows(codes, state.sample.rows["weight"][rows] / state.run["unit"])
         review_columns(book, sample, state.config.columns.feature_weights)
+    n_others = sum(not each.type.kind.has_items for each in book.features.values())
+    for name, judged in book.features.items() if n_others > 1 else ():
+        cells = sampled[state.book.features[name].index]
+        is_free = judged.type.kind is Kind.SET and name not in state.config.columns.feature_weights
+        if is_free and (length := _length_if_unrelated(cells)) > 1:
+            judged.weight, judged.weight_reason = 1 / length, "its items do not go together"
     has_changed = any(
         abs(each.weight - state.book.features[name].weight) > 0.2 for name, each in book.features.items()
     )
@@ -33,6 +40,23 @@ def weigh_fields(state: StreamState, sampled: list[Cells], rows: np.ndarray) -> 
         feature.weight, feature.weight_reason = judged.weight, judged.weight_reason
         feature.type, feature.ranked = judged.type, feature.ranked if judged.ranked else []
     return has_changed
+
+
+def _length_if_unrelated(cells: Cells) -> float:
+    """The mean length of lists whose items are independent, and otherwise 0.
+
+    Such a list is noise that would outweigh the other fields. It shows in that the number of items which
+    two lists share varies no more than independent items would make it.
+    """
+    rows = np.unique(cells.rows, return_inverse=True)[1]
+    rows, codes = rows[rows < _COMPARED_LISTS], cells.codes[rows < _COMPARED_LISTS]
+    if (n := int(rows.max(initial=0)) + 1) < 2:
+        return 0.0
+    _, items, counts = np.unique(codes, return_inverse=True, return_counts=True)
+    has, repeats = np.zeros((n, np.count_nonzero(counts > 1)), np.float32), counts[items] > 1
+    has[rows[repeats], (np.cumsum(counts > 1) - 1)[items[repeats]]] = 1
+    shared, both = (has @ has.T)[np.triu_indices(n, 1)], counts * (counts - 1) / (n * (n - 1))
+    return len(codes) / n if shared.var() <= _UNRELATED * (both @ (1 - both)) else 0.0
 
 
 def mute_names(state: StreamState, feature: Feature, cells: Cells) -> bool:
