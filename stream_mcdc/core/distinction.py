@@ -38,9 +38,10 @@ def record_dtype(integers: str, floats: str, integer_type: str = "<i8") -> np.dt
 VALUE = record_dtype("feature below above is_muted", "spread total base", "<u4")
 # Values of a feature that `is_apart` never share a table. `absent` is the code of a missing cell, if it has
 # one. A numeric feature has bins from the code `first_bin` on, and a known range from `low` to `high`.
+# `given_weight` is the user's, without the sharing among copies.
 FEATURE = record_dtype(
     "is_apart is_text absent first_bin first_edge n_edges",
-    "weight strength discount total base_total entropy low high "
+    "weight given_weight strength discount total base_total entropy low high "
     "present_one present_other distinct_one distinct_other distinct_both "  # from here on, work space
     "repeated squares heavier_squares",
 )

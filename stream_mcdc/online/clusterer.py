@@ -56,16 +56,16 @@ class StreamMCDC(base.Clusterer):
         After how many records one counts half, or after how long: a timedelta, or text such as "6h".
         None never forgets.
     time_field
-        The field that has a record's time, for a `half_life` that is a duration. It is no feature.
+        The field that has a record's time. It dates the clusters, and is no feature.
     refit_every
-        Records between full re-fits; they come more often at first. None: no scheduled re-fits.
+        Records between full re-fits. With `n_clusters` they come more often at first. None: no schedule.
     refit_on_drift
-        Whether to re-fit also when records start to fit worse.
+        Whether to re-fit also when most records have gone to new clusters.
     refit_method
         "guarded" or "paper", as `MCDC`'s method.
     background
-        Re-fit in a thread, and adopt the result when it is ready. Nothing waits for it, but the model
-        then depends on timing. The tiny re-fits of the first 128 records still run at once.
+        A re-fit runs in a thread, and the next few hundred records each wait a little for it. With True
+        they do not, but the model then depends on timing.
     reservoir_size
         How many records a re-fit runs on.
     max_clusters
@@ -77,8 +77,8 @@ class StreamMCDC(base.Clusterer):
 
     Attributes
     ----------
-    cluster_ids, centers
-        The ids of the current clusters, and the mean record of each.
+    cluster_ids, cluster_names, centers
+        The ids of the current clusters, and the name and mean record of each.
     events
         Their births, splits, merges and retirements.
 
@@ -149,9 +149,18 @@ class StreamMCDC(base.Clusterer):
 
     @classmethod
     def from_batch(cls, model: "MCDC | BatchModel", **settings: Any) -> "StreamMCDC":
-        """A stream model that starts from a fitted MCDC: its labels are the first ids.
+        """Start from a batch fit, whose labels become the first ids.
 
-        It has the fit's `n_clusters`, method and column settings; `settings` are any other arguments.
+        Parameters
+        ----------
+        model : MCDC
+            A fitted model. Its `n_clusters`, method and column settings are taken over.
+        **settings
+            Any other arguments of `StreamMCDC`.
+
+        Returns
+        -------
+        StreamMCDC
         """
         batch: Any = getattr(model, "_model", model)
         if not hasattr(batch, "fitted"):
@@ -165,7 +174,17 @@ class StreamMCDC(base.Clusterer):
         return stream
 
     def merge(self, other: "StreamMCDC") -> "StreamMCDC":
-        """A new model with all that both have learned, and this one's settings and ids. Neither changes."""
+        """Join two models that have learned different records. Neither changes.
+
+        Parameters
+        ----------
+        other : StreamMCDC
+
+        Returns
+        -------
+        StreamMCDC
+            With all that both have learned, and this one's settings and ids.
+        """
         ours = self._stream.state.config.columns
         theirs = other._stream.state.config.columns if isinstance(other, StreamMCDC) else None
         if theirs is None or (theirs.ignore_case, theirs.keep_apart) != (ours.ignore_case, ours.keep_apart):
@@ -176,7 +195,17 @@ class StreamMCDC(base.Clusterer):
         return merged
 
     def learn_one(self, x: Mapping[Any, Any], w: float = _ONCE, *, t: Any = None) -> None:
-        """Learn from a record that counts `w` times and has the time `t`. One of weight 0 is skipped."""
+        """Learn from one record.
+
+        Parameters
+        ----------
+        x : dict
+            A record, which may be nested.
+        w : float
+            How many times it counts. A record of weight 0 is skipped.
+        t : datetime, ISO 8601 text or seconds from 1970, optional
+            Its time, in place of `time_field`.
+        """
         stream = self._stream
         reader = stream.reader
         if w is not _ONCE or t is not None or stream.needs_checks:
@@ -205,7 +234,16 @@ class StreamMCDC(base.Clusterer):
         return with_trailer(reader.to_learn(x, checked), w, time)
 
     def learn_many(self, X: Any, w: Any = None, *, t: Any = None) -> None:
-        """Learn from a data frame, a list of dicts or an array. If any record is refused, none is learned."""
+        """Learn from many records. If any is refused, none is learned.
+
+        Parameters
+        ----------
+        X : data frame, list of dicts, array or sparse matrix
+        w : float or array, optional
+            How many times each record counts. One of weight 0 is not learned.
+        t : time or array of times, optional
+            In place of `time_field`.
+        """
         self._learn(X, w, t, _NO_ANSWERS)
         self._announce()
 
@@ -221,8 +259,23 @@ class StreamMCDC(base.Clusterer):
     ) -> answers.Answers:
         """Label each record and then learn it, as the single calls would. If any is refused, none is learned.
 
-        Gives arrays of each record's `cluster`, `levels`, `confidence`, the model's `version` and, with
-        `scores`, the anomaly `score`.
+        Parameters
+        ----------
+        X : data frame, list of dicts, array or sparse matrix
+        w : float or array, optional
+            How many times each record counts. One of weight 0 is not learned.
+        t : time or array of times, optional
+            In place of `time_field`.
+        scores : bool
+            Whether to work out anomaly scores.
+        learn : bool
+            False only labels.
+
+        Returns
+        -------
+        Answers
+            A named tuple of the arrays `cluster`, `levels`, `confidence`, `version` and `score`. Its
+            attribute `known` is False where a record fits no known cluster.
         """
         if not learn:
             return self._answers(X, SCORE if scores else KNOWN)
@@ -241,7 +294,18 @@ class StreamMCDC(base.Clusterer):
         self._announce()
 
     def predict_one(self, x: Mapping[Any, Any]) -> int:
-        """A record's cluster id; 0 before any learning. Unknown values and fields are ignored."""
+        """Label one record. Unknown values and fields are ignored.
+
+        Parameters
+        ----------
+        x : dict
+            A record, which may be nested.
+
+        Returns
+        -------
+        int
+            The id of its cluster; 0 before any learning.
+        """
         stream = self._stream
         reader = stream.reader
         if reader.unseen:
@@ -253,21 +317,64 @@ class StreamMCDC(base.Clusterer):
         return stream.state.label_one(frombuffer(packed))
 
     def score_one(self, x: Mapping[Any, Any]) -> float:
-        """How unusual a record is, from 0 to 1: by its values, its cluster, and numbers out of range."""
+        """Say how unusual a record is, by its values, its cluster, and numbers out of range.
+
+        Parameters
+        ----------
+        x : dict
+            A record, which may be nested.
+
+        Returns
+        -------
+        float
+            From 0 to 1; higher is more unusual.
+        """
         return self._stream.state.call(score_one, frombuffer(self._cells(x)))
 
     def predict_proba_one(self, x: Mapping[Any, Any]) -> dict[int, float]:
-        """The probability of each cluster id."""
+        """Give the probability of each cluster.
+
+        Parameters
+        ----------
+        x : dict
+            A record, which may be nested.
+
+        Returns
+        -------
+        dict
+            From cluster id to probability.
+        """
         return answers.probabilities(self._stream.state, self._cells(x))
 
     def levels_one(self, x: Mapping[Any, Any]) -> list[int]:
-        """A record's cluster at every level, fine to coarse."""
+        """Label one record at every level.
+
+        Parameters
+        ----------
+        x : dict
+            A record, which may be nested.
+
+        Returns
+        -------
+        list of int
+            From the finest level to the coarsest.
+        """
         return answers.levels_of(self._stream.state, self._cells(x))
 
     def explain_one(self, x: Mapping[Any, Any]) -> dict[str, Any]:
-        """A record's `cluster`, `levels`, `probabilities`, `novelty` from 0 to 1, and deciding `features`.
+        """Say why a record has its label.
 
-        A feature's `weight` is the log odds that it adds for the cluster against the runner-up.
+        Parameters
+        ----------
+        x : dict
+            A record, which may be nested.
+
+        Returns
+        -------
+        dict
+            Its `cluster`, that cluster's `name`, `known`, `levels`, `probabilities`, `novelty` from 0 to 1,
+            and the deciding `features`. A feature's `weight` is the log odds that it adds for the cluster
+            against the runner-up.
         """
         stream = self._stream
         found = explaining.explain(
@@ -277,17 +384,47 @@ class StreamMCDC(base.Clusterer):
         return {**found, "name": self.cluster_names.get(found["cluster"], ""), "known": is_known}
 
     def predict_many(self, X: Any) -> Any:
-        """Cluster ids: for a data frame a series of its library, with pandas' index; else an array."""
+        """Label many records.
+
+        Parameters
+        ----------
+        X : data frame, list of dicts, array or sparse matrix
+
+        Returns
+        -------
+        series or array
+            Cluster ids. A data frame gives a series of its library, with pandas' index.
+        """
         return series_like(X, self._answers(X, VERSION).cluster, "cluster")
 
     def score_many(self, X: Any) -> Any:
-        """Each record's `score_one`, in the form that `predict_many` gives."""
+        """Give each record's `score_one`.
+
+        Parameters
+        ----------
+        X : data frame, list of dicts, array or sparse matrix
+
+        Returns
+        -------
+        series or array
+            In the form that `predict_many` gives.
+        """
         scores = self._answers(X, SCORE).score
         assert scores is not None
         return series_like(X, scores, "score")
 
     def label_many(self, X: Any) -> answers.Labels:
-        """Arrays of each record's `cluster`, `levels` and `confidence`."""
+        """Label many records at every level.
+
+        Parameters
+        ----------
+        X : data frame, list of dicts, array or sparse matrix
+
+        Returns
+        -------
+        Labels
+            A named tuple of the arrays `cluster`, `levels` and `confidence`.
+        """
         return answers.Labels(*self._answers(X, CONFIDENCE)[:3])
 
     def _cells(self, x: Mapping[Any, Any]) -> bytes:
@@ -302,7 +439,18 @@ class StreamMCDC(base.Clusterer):
         return collector.answers()
 
     def describe(self, level: int | None = None) -> Description:
-        """The clusters as `MCDC.describe` gives them, with the events and a timeline of their sizes."""
+        """Describe the clusters as `MCDC.describe` does, with the events and a timeline of their sizes.
+
+        Parameters
+        ----------
+        level : int, optional
+            Counted from the finest, or if negative from the coarsest. None is the level of the ids.
+
+        Returns
+        -------
+        dict
+            It prints as a short summary.
+        """
         stream = self._stream
         timeline = [
             {"n_seen": n, "ids": list(ids), "sizes": list(sizes)} for n, ids, sizes in stream.timeline
@@ -320,6 +468,7 @@ class StreamMCDC(base.Clusterer):
 
     @property
     def forgets_by_time(self) -> bool:
+        """Whether `half_life` is a duration."""
         return self._stream.state.config.by_time
 
     @property
@@ -335,6 +484,7 @@ class StreamMCDC(base.Clusterer):
 
     @property
     def n_refits(self) -> int:
+        """How many full re-fits it has made."""
         return self._stream.refitting.n_done
 
     @property
@@ -349,6 +499,7 @@ class StreamMCDC(base.Clusterer):
 
     @property
     def cluster_ids(self) -> tuple[int, ...]:
+        """The ids of the current clusters, in rising order."""
         return tuple(sorted(self._stream.state.identity.ids))
 
     @property
@@ -375,13 +526,31 @@ class StreamMCDC(base.Clusterer):
         return list(self._stream.state.identity.events)
 
     def resolve(self, cluster: int) -> int | None:
-        """The id that carries on an old one: itself, the one it merged into, or None if it retired."""
+        """Follow an old id through its merges.
+
+        Parameters
+        ----------
+        cluster : int
+
+        Returns
+        -------
+        int or None
+            The id that carries it on, which may be itself, or None if it has retired.
+        """
         return self._stream.state.identity.resolve(cluster)
 
     def subscribe(self, callback: Callable[[Event], object]) -> Callable[[], None]:
-        """Have each later event passed to `callback`, at the end of the call that caused it.
+        """Have each later event passed to a function, at the end of the call that caused it.
 
-        Returns a function that unsubscribes. Subscribers are not saved or copied with the model.
+        Parameters
+        ----------
+        callback : callable
+            It takes an event. It is not saved or copied with the model.
+
+        Returns
+        -------
+        callable
+            A function that unsubscribes.
         """
         if not callable(callback):
             raise InputError(f"subscribe needs a function that takes an event, not {callback!r}.")
@@ -403,7 +572,12 @@ class StreamMCDC(base.Clusterer):
             warnings.warn(state.notices.popleft(), MCDCWarning, stacklevel=3)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the model to one file, atomically. `stream_mcdc.load` goes on exactly where it is now."""
+        """Write the model to one file, atomically. `stream_mcdc.load` goes on exactly where it is now.
+
+        Parameters
+        ----------
+        path : str or path
+        """
         modelfile.save(path, self._state())
 
     def _state(self) -> dict[str, Any]:

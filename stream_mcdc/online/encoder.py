@@ -45,12 +45,15 @@ class MultiGranularEncoder(base.MiniBatchTransformer):
         return twin
 
     def learn_one(self, x: Mapping[Any, Any]) -> None:
+        """As `StreamMCDC.learn_one`."""
         self.model.learn_one(x)
 
     def learn_many(self, X: Any) -> None:
+        """As `StreamMCDC.learn_many`."""
         self.model.learn_many(X)
 
     def transform_one(self, x: Mapping[Any, Any]) -> dict[Any, Any]:
+        """A dict from `level_0`, `level_1` and so on to the record's label there."""
         levels = self.model.levels_one(x)
         return {f"level_{j}": str(label) for j, label in enumerate(levels)}
 

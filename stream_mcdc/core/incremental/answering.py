@@ -60,8 +60,9 @@ def _anomaly(a: Arrays, cells: np.ndarray, at: int, best: int) -> float:
             rarity = max(log((feature.total + run.unit) / (count if count > 0 else run.unit)), 0.0)
             expected = a.sums[PRESENT, r, best] * count / feature.total
             misfit = max(log((expected + run.unit) / (a.counts[best, code] + run.unit)), 0.0)
-            total += feature.weight * (rarity + misfit) / (feature.entropy + _LEAST_SURPRISE)
-            weight += feature.weight
+            own = feature.weight if run.is_migrated else feature.given_weight  # a copy, too, can be odd
+            total += own * (rarity + misfit) / (feature.entropy + _LEAST_SURPRISE)
+            weight += own
             if cells[at] == feature.first_bin and code:
                 far = max(far, beyond_range(cells[at + 1], feature.low, feature.high))
         at += 2

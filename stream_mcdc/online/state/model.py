@@ -223,6 +223,7 @@ class StreamState:
         entry["weight"], entry["is_text"] = 0.0 if kind is Kind.ID else feature.weight, kind is Kind.TEXT
         entry["strength"] = self.tuning.strength * self.run["unit"]
         entry["discount"] = self.tuning.text_discount if kind is Kind.TEXT else self.tuning.discount
+        entry["given_weight"] = self.config.columns.feature_weights.get(name, 1.0)
         entry["low"], entry["high"] = self.ranges.get(name, (0.0, 0.0))
         if feature.edges is not None:
             entry["first_edge"], entry["n_edges"] = len(self.arrays.edges), len(feature.edges)
