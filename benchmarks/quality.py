@@ -151,7 +151,7 @@ def surveys() -> None:
         answers, groups, best = survey(seed)
         X, possible = "v" + pd.DataFrame(answers).astype(str), adjusted_rand_score(groups, best)
         for method, gaps in behind.items():
-            gaps.append(possible - adjusted_rand_score(groups, METHODS[method](X, groups.max() + 1, 0)))
+            gaps.append(possible - adjusted_rand_score(groups, METHODS[method](X, len(set(groups)), 0)))
     header("Method", "Surveys over 0.05 of ARI behind the true model", "Mean ARI behind it")
     for method, gaps in behind.items():
         row(method, f"{np.greater(gaps, 0.05).sum()} of {len(gaps)}", np.mean(gaps))
