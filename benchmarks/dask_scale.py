@@ -130,7 +130,7 @@ def _column(frame: dd.DataFrame, name: str) -> np.ndarray:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=20_000_000)
+    parser.add_argument("--rows", type=int, default=8_000_000)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--memory", type=int, default=1000, help="each worker's limit, in MB")
     arguments = parser.parse_args()

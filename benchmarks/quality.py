@@ -1,13 +1,13 @@
 """Batch quality: ARI on public tables beside the peers, and the number found on planted ones.
 
-python -m benchmarks.quality [held-out] [developed-on] [surveys] [planted] [noise]
+python -m benchmarks.quality [held-out] [developed-on] [surveys] [shapes] [planted] [noise]
 """
 
 import importlib.metadata
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, combinations, product
+from itertools import chain, combinations, islice, product
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.data import PLANTED, data_folder, planted, survey
+from benchmarks.shapes import shapes
 from stream_mcdc import MCDC
 
 SEEDS, SAMPLES = 3, 6
@@ -157,6 +158,13 @@ def surveys() -> None:
         row(method, f"{np.greater(gaps, 0.05).sum()} of {len(gaps)}", np.mean(gaps))
 
 
+def planted_shapes() -> None:
+    header("Seed", "Shapes found without k")
+    for seed in (11, 12):
+        found = [each.is_found_by(MCDC().fit_predict(each.rows)) for each in islice(shapes(seed), 60)]
+        row(seed, f"{sum(found)} of {len(found)}")
+
+
 def planted_tables() -> None:
     print("\n| Planted set | Rows | Draws with the planted number | Mean ARI |\n|---|--:|--:|--:|")
     cases = {name: (10_000, *recipe) for name, recipe in PLANTED.items()}
@@ -175,9 +183,9 @@ def planted_tables() -> None:
 def noise_tables() -> None:
     """Independent columns: 3, 10 or 30 of them, with 2, 5, 11 or 20 values, as numbers and as text."""
     print("\n| Rows of noise | Draws with one cluster |\n|--:|--:|")
-    rng, shapes = np.random.default_rng(0), list(product((3, 10, 30), (2, 5, 11, 20), (False, True)))
+    rng, sizes = np.random.default_rng(0), list(product((3, 10, 30), (2, 5, 11, 20), (False, True)))
     for n in (20, 50, 150, 1000, 100_000):
-        draws = shapes * (1 if n > 1000 else 4)
+        draws = sizes * (1 if n > 1000 else 4)
         found = [
             MCDC(categorical=range(d) if is_text else None).fit(rng.integers(m, size=(n, d))).n_clusters_
             for d, m, is_text in draws
@@ -189,6 +197,7 @@ PARTS: dict[str, Callable[[], None]] = {
     "held-out": lambda: compare(held_out_tables()),
     "developed-on": lambda: compare(chain(folder_tables("labelled"), folder_tables("mixed"))),
     "surveys": surveys,
+    "shapes": planted_shapes,
     "planted": planted_tables,
     "noise": noise_tables,
 }
