@@ -24,7 +24,7 @@ class ColumnReview:
     looked_at: dict[Hashable, int] = field(default_factory=dict)  # how many values or numbers a field had
     cells_at: dict[Hashable, int] = field(default_factory=dict)  # and cells, at the last look at whole rows
     next_rows: int = ENOUGH_ROWS  # when whole rows are next looked at
-    next_weights: int = ENOUGH_ROWS  # and when the fields are next weighed
+    next_weights: int = 4 * ENOUGH_ROWS  # and when the fields are next weighed
     warned: set[Hashable] = field(default_factory=set)
 
     def run(self, state: StreamState, thorough: bool = False) -> bool:

@@ -80,13 +80,14 @@ def _join(state: StreamState, slot: int, other: int) -> None:
 
 
 def dissolve_mixtures(state: StreamState) -> None:
-    """Share out a small micro-cluster whose records are those of several others, each of which it is unlike.
+    """Share out a small new micro-cluster whose records are those of several others, each of which it is unlike.
 
     It shows by having no usual runner-up. Such tables form when several new groups come at once.
     """
     micro = state.micro
     is_suspect = (2 * micro["votes"] * state.run["unit"] < micro["recent"]) & (micro["role"] == LIVE)
     is_suspect &= (micro["n_sampled"] > 1) & (2 * micro["size"] < micro["size"][micro["rival"]])
+    is_suspect &= micro["first_seen"] > state.now - state.tuning.young
     for slot in np.flatnonzero(is_suspect).tolist():
         live, rows = state.slots(LIVE), np.flatnonzero(state.owners == slot)
         if len(live) < 3 or (state.config.n_clusters and _is_main(state, slot)):
