@@ -104,6 +104,8 @@ def name_tokens(texts: Collection[Any]) -> set[str]:
 def names_among(messages: Iterable[Message]) -> set[str]:
     """As `name_tokens`, for the texts' words."""
     found = _templates(messages)
+    if all(message is masked for message, masked in found.items()):
+        return set()
     written, fixed = (chain.from_iterable(map(tokens_of_words, each)) for each in (found, found.values()))
     return set(written).difference(fixed)
 
@@ -133,17 +135,27 @@ class NamePlaces(NamedTuple):
         }
 
 
+def _forks(messages: Collection[Message], step: int) -> dict[Message, list[int]]:
+    """After how many words messages that began alike go on in many ways. Step -1 reads from the end."""
+    found, groups = defaultdict(list), [(0, list(messages))]
+    while groups:
+        depth, group = groups.pop()
+        by_word = defaultdict(list)
+        for message in group:
+            if len(message) > depth:
+                by_word[message[depth if step > 0 else -1 - depth]].append(message)
+        for message in chain.from_iterable(by_word.values()) if depth and len(by_word) >= _MANY_NAMES else ():
+            found[message].append(depth)
+        groups += [(depth + 1, own) for own in by_word.values() if len(own) >= _MANY_NAMES]
+    return found
+
+
 def _without_names(messages: set[Message]) -> dict[Message, Message]:
-    following: dict[Message, set[str]] = defaultdict(set)
-    preceding: dict[Message, set[str]] = defaultdict(set)
-    for message in messages:
-        for j in range(1, len(message)):
-            following[message[:j]].add(message[j])
-            preceding[message[j:]].add(message[j - 1])
-    starts, endings = (
-        {part for part, own in each.items() if len(own) >= _MANY_NAMES} for each in (following, preceding)
-    )
-    places = {message: list(_places(message, starts, endings)) for message in messages if starts or endings}
+    starts, endings = _forks(messages, 1), _forks(messages, -1)
+    places = {
+        message: list(_places(message, starts[message], [len(message) - n for n in endings[message]]))
+        for message in starts.keys() | endings.keys()
+    }
     ends: dict[Any, tuple[set[str], set[str]]] = defaultdict(lambda: (set(), set()))
     for message, own_places in places.items():
         for place, start, stop in own_places:
@@ -151,26 +163,22 @@ def _without_names(messages: set[Message]) -> dict[Message, Message]:
             firsts.add(message[start])
             lasts.add(message[stop - 1])
     varied = {place for place, both in ends.items() if min(map(len, both)) >= _MANY_NAMES}
-    masked = {}
-    for message in messages:
+    masked = {message: message for message in messages}
+    for message, own_places in places.items() if varied else ():
         own = list(message)
-        for place, start, stop in places[message] if varied else ():
+        for place, start, stop in own_places:
             if place in varied and VARIABLE not in own[start:stop]:
                 own[start:stop] = [VARIABLE] * (stop - start)
         masked[message] = tuple(word for word, _ in groupby(own)) if own != list(message) else message
     return masked
 
 
-def _places(message: Message, starts: set[Message], endings: set[Message]) -> Iterator[tuple[Any, int, int]]:
+def _places(message: Message, after: list[int], before: list[int]) -> Iterator[tuple[Any, int, int]]:
     """Each short run of fixed words, the shortest first, with its place.
 
-    A place is all the words on one side of the run and one on the other. Two of them must be fixed. Only
-    `starts` and `endings` have enough different words beside them to be that side.
+    A place is all the words on one side of the run and one on the other. Two of them must be fixed. The
+    run starts at one of `after`, or stops at one of `before`.
     """
-    after = [j for j in range(1, len(message)) if message[:j] in starts]
-    before = [j for j in range(1, len(message)) if message[j:] in endings]
-    if not (after or before):
-        return
     padded = (START, *message, END)
     n_fixed = [0, *accumulate(word not in (START, END, VARIABLE) for word in padded)]
     for length in range(1, min(_NAME_WORDS, len(message) - 2) + 1):

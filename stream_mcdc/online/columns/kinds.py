@@ -113,7 +113,11 @@ def from_rows(state: StreamState, sampled: list[Cells], types: Types, rows: np.n
         return Review(types, frozenset())
     numbered, tick_boxes = {}, set()
     for (name, feature), cells in zip(book.features.items(), sampled, strict=True):
-        if types[name].kind is Kind.ITEM or name == book.pool:
+        if (
+            types[name].kind is Kind.ITEM
+            or name == book.pool
+            or (len(cells.rows) < 2 and not is_hashed(feature))
+        ):
             continue
         # A cell is told from others by its number or hash if it has one, and a list by the sum of its items.
         marks = np.where(cells.numbers != 0, np.nan_to_num(cells.numbers), np.pi + np.sqrt(cells.codes))
