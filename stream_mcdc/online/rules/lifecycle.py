@@ -80,7 +80,7 @@ def _join(state: StreamState, slot: int, other: int) -> None:
 
 
 def dissolve_mixtures(state: StreamState) -> None:
-    """Share out a small new micro-cluster whose records are those of several others, each of which it is unlike.
+    """Share out a small new micro-cluster that mixes the records of others, and so is unlike each.
 
     It shows by having no usual runner-up. Such tables form when several new groups come at once.
     """
