@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from stream_mcdc.partitioning import partition
     from stream_mcdc.persistence import load
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CAME",
