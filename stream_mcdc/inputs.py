@@ -13,8 +13,8 @@ from stream_mcdc.encoding.builder import build_codebook, without_names
 from stream_mcdc.encoding.codebook import Codebook
 from stream_mcdc.encoding.columns import BYTE_VALUES, Column
 from stream_mcdc.encoding.counts import ValueCounts, merged
-from stream_mcdc.encoding.field_review import review_fields, rows_to_review
 from stream_mcdc.encoding.nesting import AllBut
+from stream_mcdc.encoding.review.fields import review_fields, rows_to_review
 from stream_mcdc.encoding.schema import Kind, Summary, infer_all
 from stream_mcdc.encoding.settings import Settings
 from stream_mcdc.encoding.values import listed

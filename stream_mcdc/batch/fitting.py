@@ -24,7 +24,7 @@ from stream_mcdc.core.mixture import log_scores, surprise_table
 from stream_mcdc.core.scoring import Scorer
 from stream_mcdc.core.tables import MASS, Prior, Rows, collapse, columns, prior_from, tally, total_table
 from stream_mcdc.encoding.codebook import Codebook
-from stream_mcdc.encoding.redundancy import review_columns
+from stream_mcdc.encoding.review.redundancy import review_columns
 from stream_mcdc.paper.stages import first_k, run_stages
 
 SAMPLE_ROWS, MIN_SAMPLE_ROWS, SAMPLE_CELLS = 4096, 1024, 2**20

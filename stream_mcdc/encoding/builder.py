@@ -12,10 +12,10 @@ import numpy as np
 from stream_mcdc.encoding import bins
 from stream_mcdc.encoding.codebook import PRESENT, Codebook, Feature
 from stream_mcdc.encoding.counts import ValueCounts
-from stream_mcdc.encoding.entities import without_entity_pairs
-from stream_mcdc.encoding.field_review import Review
 from stream_mcdc.encoding.frames import check_width
 from stream_mcdc.encoding.quantities import as_floats
+from stream_mcdc.encoding.review.entities import without_entity_pairs
+from stream_mcdc.encoding.review.fields import Review
 from stream_mcdc.encoding.schema import FEW_VALUES, Kind
 from stream_mcdc.encoding.settings import Settings
 from stream_mcdc.encoding.text import MAX_TOKENS

@@ -11,8 +11,8 @@ from stream_mcdc.encoding.builder import build_codebook, without_names
 from stream_mcdc.encoding.codebook import PRESENT, Codebook
 from stream_mcdc.encoding.columns import Column
 from stream_mcdc.encoding.counts import ValueCounts
-from stream_mcdc.encoding.field_review import review_fields, rows_to_review
 from stream_mcdc.encoding.nesting import parents
+from stream_mcdc.encoding.review.fields import review_fields, rows_to_review
 from stream_mcdc.encoding.schema import ColumnType, Kind, infer_all
 from stream_mcdc.encoding.settings import NAMING, Settings
 from stream_mcdc.errors import InputError

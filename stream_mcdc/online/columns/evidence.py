@@ -5,7 +5,7 @@ import numpy as np
 from stream_mcdc.core.tables import Rows
 from stream_mcdc.encoding import text, wording
 from stream_mcdc.encoding.codebook import Feature
-from stream_mcdc.encoding.redundancy import review_columns
+from stream_mcdc.encoding.review.redundancy import review_columns
 from stream_mcdc.encoding.schema import Kind
 from stream_mcdc.online.columns.vocabulary import rank
 from stream_mcdc.online.state.model import StreamState

@@ -9,8 +9,8 @@ from stream_mcdc.core.tables import MASS
 from stream_mcdc.encoding.codebook import PRESENT, Feature
 from stream_mcdc.encoding.columns import Declared
 from stream_mcdc.encoding.counts import ValueCounts
-from stream_mcdc.encoding.entities import without_entity_pairs
-from stream_mcdc.encoding.field_review import Review, review_numbered
+from stream_mcdc.encoding.review.entities import without_entity_pairs
+from stream_mcdc.encoding.review.fields import Review, review_numbered
 from stream_mcdc.encoding.schema import MIN_ID_VALUES, ColumnType, Kind, Summary, infer, infer_all
 from stream_mcdc.encoding.values import key_of
 from stream_mcdc.errors import InputError

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stream_mcdc.encoding.columns import Column
-from stream_mcdc.encoding.entities import entity_fields
-from stream_mcdc.encoding.presence import of_one_object, telling_absences
+from stream_mcdc.encoding.review.entities import entity_fields
+from stream_mcdc.encoding.review.presence import of_one_object, telling_absences
 from stream_mcdc.encoding.schema import MIN_ID_VALUES, ColumnType, Kind, Summary
 from stream_mcdc.encoding.settings import Settings
 from stream_mcdc.encoding.values import key_of

@@ -9,7 +9,7 @@ import numpy as np
 from stream_mcdc.core.dependence import SIGNIFICANT, Pairs, excess, windows
 from stream_mcdc.core.tables import Rows, total_table
 from stream_mcdc.encoding.codebook import Codebook, Feature
-from stream_mcdc.encoding.orders import OrderTest
+from stream_mcdc.encoding.review.orders import OrderTest
 from stream_mcdc.encoding.schema import Kind
 from stream_mcdc.encoding.values import key_of, short
 
