@@ -51,8 +51,10 @@ def read_stream(name: str, n_rows: int | None = None) -> Stream:
     path = data_folder() / folder / f"{name.removeprefix('log_') if folder == 'logs' else name}.csv.gz"
     table = pd.read_csv(path, nrows=n_rows, keep_default_na=False, na_values=[""], low_memory=False)
     if folder == "logs":
-        words = pd.DataFrame([message.split()[:LOG_WORDS] for message in table.pop("Content")])
-        table = pd.concat([table, words.add_prefix("t").fillna(np.nan)], axis=1)
+        words = pd.DataFrame(
+            [dict(enumerate(message.split()[:LOG_WORDS])) for message in table.pop("Content")]
+        )
+        table = pd.concat([table, words.add_prefix("t")], axis=1)
     table = table.dropna(axis="columns", how="all")
     features = [column for column in table.columns if column != "class" and not column.startswith("_")]
     alerts = table["_alert"].to_numpy() > 0 if "_alert" in table else None

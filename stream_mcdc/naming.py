@@ -7,7 +7,7 @@ once. A trait that does not fit under that rule is followed by its share.
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
-from datetime import timedelta
+from datetime import timedelta, timezone
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -319,6 +319,9 @@ def printable(value: Any, longest: int = _LONGEST_VALUE) -> str:
     """A user's name or value as one short line, with control characters spelled out."""
     if isinstance(value, timedelta):  # pandas spells its own kind otherwise, and a saved model has Python's
         value = as_text(value.total_seconds(), "duration")
+    elif getattr(getattr(value, "left", None), "tzinfo", None):  # a saved interval has one offset from UTC
+        zone = timezone(value.left.utcoffset())
+        value = type(value)(value.left.tz_convert(zone), value.right.tz_convert(zone), value.closed)
     elif isinstance(value, float):
         value = str(value).removesuffix(".0")
     line = "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(value)[: longest + 1])

@@ -55,3 +55,25 @@ def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
     with pytest.raises(RuntimeError, match="no locator"):
         numba.njit(cache=True)(double)
     assert kernel()(double)(21) == 42
+
+
+def test_the_parts_of_the_stream_learner_import_one_way():
+    parts = [
+        "tuning",
+        "config",
+        "state",
+        "columns",
+        "inputs",
+        "outputs",
+        "rules",
+        "step",
+        "transfer",
+        "saving",
+    ]
+    parts += ["clusterer", "encoder"]
+    for path in (PACKAGE / "online").rglob("*.py"):
+        own = path.relative_to(PACKAGE / "online").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("stream_mcdc.online"):
+                for name in node.names:
+                    assert parts.index([*node.module.split("."), name.name][2]) <= parts.index(own), path

@@ -16,6 +16,8 @@ N_LEARNED = 300
 def holds(found, saved):
     """Whether all that was saved is found. A later release may add keys."""
     if isinstance(saved, dict):
+        if np.__version__ < "2":  # it sorts equally typical rows in another order than the saved one
+            saved = {key: value for key, value in saved.items() if key != "representatives"}
         return all(holds(found[key], value) for key, value in saved.items())
     if isinstance(saved, list):
         return len(found) == len(saved) and all(map(holds, found, saved))
@@ -27,9 +29,6 @@ def test_it_answers_as_when_it_was_saved(name):
     model, saved = load(HERE / f"{name}.mcdc"), json.loads((HERE / f"{name}.json").read_text())
     predict = model.predict_many if name.startswith("stream") else model.predict
     assert predict(RECORDS).tolist() == saved["labels"]
-    if np.__version__ < "2":  # it sorts equally typical rows in another order than the saved one
-        for cluster in saved["description"]["clusters"]:
-            del cluster["representatives"]
     assert holds(model.describe(), saved["description"])
 
 

@@ -102,11 +102,10 @@ def test_weight_is_conserved_and_asking_changes_nothing(records, k, method):
 @pytest.mark.parametrize("seed", range(3))
 def test_weighted_equals_repeated_cluster_by_cluster(seed):
     def profiles(model):
-        """Six copies of a record with two odd values are a group by the test, so a trace is set aside."""
+        """Six copies of a record with two odd values are a group, so this reads the level of three."""
         model.flush()
-        clusters = sorted(model.describe()["clusters"], key=lambda c: -c["size"])
-        assert sum(c["share"] for c in clusters[3:]) < 0.01
-        return {tuple(sorted(c["typical"].items())): c["size"] for c in clusters[:3]}
+        clusters = model.describe(model.describe()["level_sizes"].index(3))["clusters"]
+        return {tuple(sorted(c["typical"].items())): c["size"] for c in clusters}
 
     rows, groups = planted(1500, [6, 3, 1], 12, 0.02, seed)
     records, weights = as_records(rows), np.random.default_rng(seed).integers(0, 3, 1500) * (1 + groups)

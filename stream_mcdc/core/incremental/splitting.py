@@ -147,7 +147,7 @@ def find_parts(
     """Change `parts` into groups of which each is distinct from its rival, by competition and merging.
 
     They start as given, or with `draws` from that many seeds. Halving would not do: two halves of many
-    groups hardly differ, though any two of the groups do. With an infinite negative `price`, none merge.
+    groups hardly differ, though any two of the groups do. With an infinite negative `price`, the seeds stand.
     """
     t, rows = _small_arrays(a, codes)
     rivals = np.zeros((MAX_PARTS, MAX_PARTS))
@@ -156,9 +156,9 @@ def find_parts(
         if parts[i] >= 0:
             add_record(t, _cells(rows[i]), parts[i], weights[i])
     _reassign(t, rows, weights, parts, rivals, as_bool(True))
-    while parts.min() < parts.max():
+    while price > -np.inf and parts.min() < parts.max():
         _reassign(t, rows, weights, parts, rivals, as_bool(False))
-        if price == -np.inf or not _merge_alike(t, parts, rivals, price):
+        if not _merge_alike(t, parts, rivals, price):
             break
 
 
