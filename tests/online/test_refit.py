@@ -8,7 +8,7 @@ from benchmarks.data import as_records, drifting, planted
 from stream_mcdc import MCDC, InputError, MCDCWarning, StreamMCDC
 from stream_mcdc.online.rules import refit
 from stream_mcdc.persistence import dumps, loads
-from tests.streams import NO_REFIT, same_model, total_size
+from tests.streams import NO_REFIT, learned, same_model, total_size
 
 X, Y = planted(12_000)
 
@@ -134,3 +134,9 @@ def test_shards_with_other_vocabularies_and_bins_merge(k):
     merged.refit()
     assert ari(groups, merged.predict_many(records)) > 0.99
     assert StreamMCDC().merge(a).n_seen == a.merge(StreamMCDC()).n_seen == a.n_seen
+
+
+def test_an_early_refit_finds_many_groups_that_are_too_weak_for_births_and_splits():
+    rows, groups = planted(4000, [1] * 20, 100, 0.5, n_values=2)
+    found, missed = (ari(groups, learned(rows, **each).predict_many(rows)) for each in ({}, NO_REFIT))
+    assert found > 0.9 > missed

@@ -131,20 +131,32 @@ def adopt(state: StreamState, result: np.ndarray) -> None:
     fresh = fresh[: len(state.owners)]
     totals = np.bincount(fresh[fresh >= 0], minlength=found.max() + 1)
     for slot in state.slots(LIVE).tolist():
-        rows = np.flatnonzero((state.owners == slot) & (fresh >= 0))
-        sizes = np.bincount(fresh[rows], minlength=len(totals))
-        ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-        if is_fixed:
-            ranked = ranked[sizes[ranked] >= 0.1 * np.minimum(len(rows), totals[ranked])]
-        part_of = np.zeros(len(totals), np.int64)  # small parts stay with the largest
-        ranked = ranked if is_fixed else ranked[:MAX_PARTS]
-        part_of[ranked] = np.arange(len(ranked))
-        if len(ranked) > 1 and is_fixed:
-            editing.split(state, slot, rows, part_of[fresh[rows]])
-        elif len(ranked) > 1:
-            split_if_distinct(state, slot, rows, part_of[fresh[rows]], _NO_DRAWS)
+        while _split_like(state, slot, fresh, totals):
+            pass
     if is_fixed:
         _regroup(state, fresh)
+
+
+def _split_like(state: StreamState, slot: int, fresh: np.ndarray, totals: np.ndarray) -> bool:
+    """Split one micro-cluster by its rows' fresh clusters. True if it has more parts than one split takes."""
+    rows, is_fixed = np.flatnonzero((state.owners == slot) & (fresh >= 0)), state.config.n_clusters
+    sizes = np.bincount(fresh[rows], minlength=len(totals))
+    ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    taken = (
+        ranked[sizes[ranked] >= 0.1 * np.minimum(len(rows), totals[ranked])]
+        if is_fixed
+        else ranked[:MAX_PARTS]
+    )
+    part_of, n_before = (
+        np.zeros(len(totals), np.int64),
+        len(state.slots(LIVE)),
+    )  # others stay with the largest
+    part_of[taken] = np.arange(len(taken))
+    if len(taken) > 1 and is_fixed:
+        editing.split(state, slot, rows, part_of[fresh[rows]])
+    elif len(taken) > 1:
+        split_if_distinct(state, slot, rows, part_of[fresh[rows]], _NO_DRAWS)
+    return not is_fixed and len(ranked) > MAX_PARTS and len(state.slots(LIVE)) > n_before
 
 
 def _regroup(state: StreamState, fresh: np.ndarray) -> None:

@@ -51,13 +51,17 @@ class Refitting:
         return end - lead, end
 
     def _next_early(self, state: StreamState) -> float:
-        """With n_clusters set, a young stream may be a whole table, and should come near its batch fit."""
-        is_wanted = state.config.n_clusters and state.config.refit_every is not None and not self.running
-        return (
-            self.next_early
-            if is_wanted and max(self.next_early, state.now) <= 2 * state.tuning.young
-            else math.inf
-        )
+        """With n_clusters set, a young stream may be a whole table, and should come near its batch fit.
+
+        Without, one that is nearly all one cluster may hold groups that are too weak for births and splits.
+        """
+        young = state.tuning.young
+        if state.config.refit_every is None or self.running:
+            return math.inf
+        if state.config.n_clusters:
+            return self.next_early if max(self.next_early, state.now) <= 2 * young else math.inf
+        is_undivided = state.masses.max() >= 0.9 * state.masses.sum()
+        return young if is_undivided and self.last < young >= state.now else math.inf
 
     def advance(self, state: StreamState) -> bool:
         """True if a re-fit was adopted. A failure leaves the model as it is, with a warning."""
