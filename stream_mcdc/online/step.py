@@ -67,11 +67,8 @@ class Stream:
         """Learn the waiting records. True if more happened than that."""
         if not self.pending:
             return False
-        state, cells, n = (
-            self.state,
-            np.frombuffer(bytearray().join(self.pending)),
-            self.batch - self.until_update,
-        )
+        state, n = self.state, self.batch - self.until_update
+        cells = np.frombuffer(bytearray().join(self.pending))
         self.pending = []
         self.batch = self.until_update = size = state.call(
             learning.label_and_learn, state.sample, cells, 0, n, _NO_ANSWERS, -1
@@ -164,7 +161,7 @@ class Stream:
         # 4. Start a re-fit that is due, and adopt one whose time has come.
         is_refitted = self.refitting.advance(state)
         # 5. Keep to n_clusters and max_clusters.
-        self.enforce_counts(is_refitted)
+        self._enforce_counts(is_refitted)
         self._plan()
 
     def _review_columns(self, thorough: bool) -> None:
@@ -172,7 +169,7 @@ class Stream:
             lifecycle.merge_nearest(self.state)
             self.state.micro["split_tried_at"] = 0
 
-    def enforce_counts(self, has_new_levels: bool) -> None:
+    def _enforce_counts(self, has_new_levels: bool) -> None:
         fixed_count.enforce_n_clusters(self.state)
         lifecycle.enforce_max_clusters(self.state)
         self._renew_levels(always=has_new_levels)
@@ -193,10 +190,8 @@ class Stream:
     def _plan(self) -> None:
         """Note the review that has ended, and time the next."""
         state, schedule, config, now = self.state, self.schedule, self.state.config, self.state.now
-        schedule.last_review, interval = (
-            now,
-            min(state.tuning.review_every, max(now - schedule.last_sharing, state.tuning.singly)),
-        )
+        schedule.last_review = now
+        interval = min(state.tuning.review_every, max(now - schedule.last_sharing, state.tuning.singly))
         clock = state.run["faded_at"] + config.span / _REVIEWS_A_HALF_LIFE if config.by_time else math.inf
         if not config.by_time:
             interval = int(min(interval, max(config.span / _REVIEWS_A_HALF_LIFE, 2 * state.tuning.batch)))
@@ -241,7 +236,7 @@ class Stream:
         self.batch = self.until_update = self.state.call(learning.batch_size)
 
     def _publish(self) -> None:
-        self.enforce_counts(has_new_levels=True)
+        self._enforce_counts(has_new_levels=True)
         self.state.renew()
         self.state.run["version"] += 1
         self.reader.reset()

@@ -35,9 +35,10 @@ def split_mixed(state: StreamState) -> None:
     micro, most = state.micro, state.tuning.split_rows
     is_due = (micro["n_records"] >= 2 * micro["split_tried_at"]) & (micro["n_sampled"] > _ROWS_A_SEED + 1)
     due = np.flatnonzero(is_due & (micro["role"] == LIVE)).tolist() if most else []
-    rng = state.generator(0) if due else None
+    if not due:
+        return
+    rng = state.generator(0)
     for slot in due:
-        assert rng is not None
         state.micro["split_tried_at"][slot] = state.micro["n_records"][slot]
         rows = np.flatnonzero(state.owners == slot)
         rows = rows if len(rows) <= most else np.sort(rng.choice(rows, most, replace=False))
@@ -57,19 +58,20 @@ def split_if_distinct(
     state: StreamState, slot: int, rows: np.ndarray, parts: np.ndarray, draws: np.ndarray
 ) -> None:
     """Split into the parts that pass the test, from a start that is given or drawn."""
-    if len(state.slots(LIVE)) < most_micro_clusters(state):
-        parts = parts_of(state, rows, parts, draws, state.tuning.price)
-        others = np.flatnonzero(state.micro["role"] >= LIVE)
-        others = others[others != slot]
-        for new in (
-            list(editing.split(state, slot, rows, parts).values())[1:] if parts.min() < parts.max() else ()
-        ):
-            # A part may be the strays of another group, or a group that has come back.
-            nearest = state.nearest(new, others)
-            if nearest != new and state.distinction_of(new, nearest, has_passed=True) <= 0:
-                _join(state, new, nearest)
-            elif len(state.identity.ids) < (state.config.n_clusters or math.inf):
-                editing.give_new_id(state, new)
+    if len(state.slots(LIVE)) >= most_micro_clusters(state):
+        return
+    parts = parts_of(state, rows, parts, draws, state.tuning.price)
+    if parts.min() == parts.max():
+        return
+    others = np.flatnonzero(state.micro["role"] >= LIVE)
+    others = others[others != slot]
+    for new in list(editing.split(state, slot, rows, parts).values())[1:]:
+        # A part may be the strays of another group, or a group that has come back.
+        nearest = state.nearest(new, others)
+        if nearest != new and state.distinction_of(new, nearest, has_passed=True) <= 0:
+            _join(state, new, nearest)
+        elif len(state.identity.ids) < (state.config.n_clusters or math.inf):
+            editing.give_new_id(state, new)
 
 
 def _join(state: StreamState, slot: int, other: int) -> None:
@@ -117,12 +119,8 @@ def merge_nearest(state: StreamState) -> None:
 
 def _merge_alike(state: StreamState, pairs: Iterable[tuple[int, int]]) -> bool:
     """The heavier of two keeps its id. True if any merged."""
-    roles, labels, masses, n_before = (
-        state.micro["role"],
-        state.micro["label"],
-        state.masses,
-        len(state.slots(LIVE)),
-    )
+    roles, labels, masses = state.micro["role"], state.micro["label"], state.masses
+    n_before = len(state.slots(LIVE))
     for one, other in sorted({(min(pair), max(pair)) for pair in pairs}):
         if one != other and roles[one] == LIVE == roles[other]:
             loser, heir = (other, one) if masses[one] >= masses[other] else (one, other)

@@ -14,7 +14,14 @@ from stream_mcdc.online.rules import lifecycle, refit
 from stream_mcdc.online.state.model import StreamState
 
 _WAIT = 0.02  # seconds that a mini-batch lends to a running re-fit
+_AT_ONCE = 128  # a re-fit of so few records takes milliseconds, and a thread would come late
 _EARLY_GROWTH = 1.35  # of a young stream with n_clusters set brings its next re-fit
+
+
+def _unscheduled_lead(state: StreamState) -> int:
+    """The records until an early or a drift re-fit is adopted: at most a sixteenth of those so far."""
+    batch = state.tuning.batch
+    return min(state.tuning.refit_lead, state.now // (16 * batch) * batch) if state.now > _AT_ONCE else 0
 
 
 @dataclass
@@ -70,16 +77,10 @@ class Refitting:
         start, end = self._next_scheduled(state, now)
         self.is_due |= start == now or now >= self._next_early(state)
         if self.is_due and not self.running and (job := self._job(state)):
-            lead = min(state.tuning.refit_lead, now // (16 * state.tuning.batch) * state.tuning.batch) * (
-                now > 128
-            )
-            self.adopt_at = end if start == now else now + lead
+            self.adopt_at = end if start == now else now + _unscheduled_lead(state)
             self.running = refit.Running(job, in_thread=self.adopt_at > now, is_daemon=is_free)
-        if (
-            not self.running
-            or not (is_free or now >= self.adopt_at)
-            or not self.running.wait(0 if is_free else None)
-        ):
+        may_adopt = is_free or now >= self.adopt_at
+        if not (self.running and may_adopt and self.running.wait(0 if is_free else None)):
             return False
         outcome, self.running = self.running.outcome, None
         if isinstance(outcome, np.ndarray):
